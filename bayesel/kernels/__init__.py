@@ -1,0 +1,1 @@
+"""Numba numerics: arrays in, values and derivatives out."""

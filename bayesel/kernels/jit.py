@@ -1,0 +1,47 @@
+"""How kernels are compiled and cached.
+
+Block kernels share one convention. ``x`` holds one argument a row and one case a column, and only its first
+``count`` columns are read. ``out[0]`` receives the value and ``out[1 + i]`` its derivative in ``x[i]``.
+Cases run in the inner loop, which has no branches that LLVM cannot turn into selects, so it vectorises.
+"""
+
+import hashlib
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numba
+
+BLOCK = 256  # Cases handled at once: few enough that the scratch arrays stay in cache.
+
+SOURCE_DIGEST = hashlib.sha256(
+    b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
+).hexdigest()[:12]
+
+# Fused multiply-add is the only liberty taken: the other fastmath flags break infinite limits.
+_OPTIONS = {"error_model": "numpy", "fastmath": {"contract"}, "nogil": True, "no_cfunc_wrapper": True}
+
+
+def kernel(function: Callable[..., Any]) -> Any:
+    """Compile on first use, and cache on disk where some folder is writable."""
+    # Numba notices edits to a function's own file only. The digest renames the cache when any kernel changes.
+    function.__qualname__ += f"_{SOURCE_DIGEST}"
+    try:
+        return numba.njit(cache=True, **_OPTIONS)(function)
+    except RuntimeError:
+        return numba.njit(**_OPTIONS)(function)
+
+
+def helper(function: Callable[..., Any]) -> Any:
+    """Compile a function that only kernels call."""
+    return numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function)
+
+
+def inline(function: Callable[..., Any]) -> Any:
+    """Compile a scalar function into the loops that call it, so that they can vectorise."""
+    return numba.njit(no_cpython_wrapper=True, forceinline=True, **_OPTIONS)(function)
+
+
+def reduction(function: Callable[..., Any]) -> Any:
+    """Compile a sum over finite terms. It may be reordered, so that it vectorises."""
+    return numba.njit(no_cpython_wrapper=True, **{**_OPTIONS, "fastmath": {"contract", "reassoc"}})(function)
