@@ -1,13 +1,18 @@
 """The errors and warnings that a user can cause, and the checks that many layers share."""
 
 import difflib
+import functools
+import inspect
 import warnings
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from numbers import Integral, Real
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 _PACKAGE = str(Path(__file__).parent)
+_repeating = ContextVar("repeating", default=False)
 
 
 class SpecificationError(ValueError):
@@ -40,7 +45,8 @@ class MultipleModesWarning(BayeselWarning):
 
 def warn(message: str, category: type[BayeselWarning]) -> None:
     """Warn, pointing at the user's line."""
-    warnings.warn(message, category, skip_file_prefixes=(_PACKAGE,), stacklevel=2)
+    if not _repeating.get():
+        warnings.warn(message, category, skip_file_prefixes=(_PACKAGE,), stacklevel=2)
 
 
 def listing(items: Iterable[Any], most: int = 8) -> str:
@@ -78,6 +84,32 @@ def check_fraction(argument: str, value: Any) -> None:
         raise SpecificationError(f"{argument} must lie between 0 and 1, not {value!r}.")
 
 
-def refuse_keywords(function: str, unknown: Iterable[str], known: Iterable[str]) -> None:
-    for name in unknown:
-        raise SpecificationError(f"{function} has no argument {name!r}. {suggest(name, known)}")
+class _KeywordError(SpecificationError, TypeError):
+    """Python raises a TypeError for an unknown keyword, so this is one too."""
+
+
+def checks_keywords[F: Callable[..., Any]](function: F) -> F:
+    """Answer a misspelt keyword with the nearest real one. On a class, this applies to its constructor."""
+    if isinstance(function, type):
+        function.__init__ = checks_keywords(function.__init__)  # type: ignore[misc]
+        return function
+    known = [name for name in inspect.signature(function).parameters if name != "self"]
+
+    @functools.wraps(function)
+    def checked(*args: Any, **kwargs: Any) -> Any:
+        for name in kwargs.keys() - known:
+            caller = function.__qualname__.removesuffix(".__init__")
+            raise _KeywordError(f"{caller}() has no argument {name!r}. {suggest(name, known)}")
+        return function(*args, **kwargs)
+
+    return cast(F, checked)
+
+
+@contextmanager
+def already_warned() -> Iterator[None]:
+    """Rebuild a model without repeating what its user was told when it was first built."""
+    token = _repeating.set(True)
+    try:
+        yield
+    finally:
+        _repeating.reset(token)

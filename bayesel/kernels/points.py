@@ -8,11 +8,12 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.stats import qmc
 
-from bayesel.errors import SpecificationError, check_choice, check_count
+from bayesel.errors import SpecificationError, check_choice, check_count, checks_keywords
 
 Sequence = Literal["sobol", "halton", "hammersley", "random"]
 
 
+@checks_keywords
 @dataclass(frozen=True)
 class GHK:
     """Settings of the simulator that computes normal probabilities in four or more dimensions.

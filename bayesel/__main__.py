@@ -1,0 +1,21 @@
+"""Fit the Smoke interval model by maximum likelihood and by NUTS, and print the two side by side."""
+
+import pandas as pd
+
+import bayesel as bs
+
+
+def main() -> None:
+    model = bs.Heckman("smoker ~ educ + age", bs.Interval("band ~ educ"), bs.load_data("smoke"))
+    print(model, "\n\nFitting. The first run also compiles the kernels, once.", flush=True)
+    estimate, posterior = model.mle(), model.fit(random_seed=1).summary()
+    sides = {
+        "MLE": estimate.summary()[["estimate", "std_error"]],
+        "NUTS": posterior[["mean", "sd", "ess_bulk", "r_hat"]],
+    }
+    print(f"\n{pd.concat(sides, axis=1).to_string(float_format='{:.4g}'.format)}")
+    print(f"\nLog-likelihood at the maximum: {estimate.loglik:.4f}")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,1 @@
+"""Formulas and frames to checked arrays, for training and new data alike."""

@@ -1,0 +1,42 @@
+"""Find terms that add nothing to the ones before them, and terms that predict a response perfectly."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import NDArray
+
+from bayesel.linear import triangular_root
+
+# R's tolerance, which also catches exact relations among columns that were stored in single precision.
+_RELATIVE_RESIDUAL = 1e-7
+_ROUNDING = 1e-13
+
+
+def independent_rows(matrix: NDArray, intercept: int | None) -> NDArray:
+    """Mark the rows to keep. The intercept goes first, and a term's origin makes no difference."""
+    kept = sorted(range(len(matrix)), key=lambda row: row != intercept)
+    root = triangular_root(matrix)[:, kept]
+    while kept:
+        root = np.linalg.qr(root, mode="r")
+        size, spread = np.linalg.norm(root, axis=0), np.linalg.norm(root[intercept is not None :], axis=0)
+        redundant = np.abs(np.diag(root)) <= np.maximum(_RELATIVE_RESIDUAL * spread, _ROUNDING * size)
+        if not redundant.any():
+            break
+        root = np.delete(root, redundant.argmax(), axis=1)
+        del kept[redundant.argmax()]
+    return np.isin(np.arange(len(matrix)), kept)
+
+
+def separating_terms(labels: Sequence[str], matrix: NDArray, yes: NDArray, no: NDArray, shifts: bool) -> list[str]:
+    """Terms with a threshold that has only ``yes`` rows above it and only ``no`` rows below, or the reverse.
+
+    Without an intercept (``shifts``), zero is the only threshold.
+    """
+    found, positions = [], (np.flatnonzero(yes), np.flatnonzero(no))
+    for label, term in zip(labels, matrix, strict=True):
+        (low_yes, high_yes), (low_no, high_no) = ((part.min(), part.max()) for part in map(term.take, positions))
+        gaps = [(high_no, low_yes), (high_yes, low_no)]
+        varies = min(low_yes, low_no) < max(high_yes, high_no)
+        if varies and any(below <= above and (shifts or below <= 0 <= above) for below, above in gaps):
+            found.append(label)
+    return found

@@ -1,0 +1,80 @@
+"""Everything that inference needs to know about a model."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Literal, Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from bayesel.errors import SpecificationError
+from bayesel.inference.climb import Mode
+from bayesel.inference.layout import Layout
+from bayesel.inference.objective import Objective
+from bayesel.inference.priors import JointPrior
+from bayesel.inference.restrictions import Constraint, Restrictions, restrict
+from bayesel.inference.rows import Rows
+from bayesel.inference.search import Plan, find_modes
+from bayesel.inference.space import Space
+from bayesel.parallel import threads
+
+# The likelihood alone; with the prior; and with the Jacobian too, which makes it a density of the coordinates.
+type Target = Literal["mle", "map", "posterior"]
+
+
+@dataclass(frozen=True)
+class Problem:
+    layout: Layout
+    rows: Rows
+    fixed: Mapping[int, float]
+    constraints: Sequence[Constraint]
+    restrictions: Restrictions
+    prior: JointPrior
+    plan: Plan
+
+    @cached_property
+    def natural_space(self) -> Space:
+        return Space(self.layout, self.restrictions, self.layout.lower, self.layout.upper)
+
+    @cached_property
+    def prior_space(self) -> Space:
+        return Space(self.layout, self.restrictions, self.prior.lower, self.prior.upper)
+
+    def objective(self, target: Target, start: NDArray | None = None) -> Objective:
+        start = self.layout.start if start is None else start
+        if target == "mle":
+            return Objective(self.rows, self.natural_space, start, None, jacobian=False)
+        return Objective(self.rows, self.prior_space, start, self.prior, jacobian=target == "posterior")
+
+    def modes(self, target: Target, start: NDArray | None = None, search: bool = True) -> list[Mode]:
+        """The highest mode, then any others. A given start replaces the plan's stages."""
+        with threads():
+            plan = self.plan if start is None else replace(self.plan, stages=())
+            return find_modes(self.objective(target, start), plan, search)
+
+    def check_fixed(self) -> None:
+        """Refuse fixed values that are possible one by one, but not together."""
+        theta = self.natural_space.constrain(self.natural_space.inside(self.layout.start))
+        unfixed = Space(self.layout, restrict(self.layout, {}, ()), self.layout.lower, self.layout.upper)
+        unfixed.check(theta, "fixed", closed=True)
+
+    def holding(self, position: int, value: float) -> Self:
+        """The problem with one more parameter fixed, and the prior as it was."""
+        fixed = {**self.fixed, position: value}
+        return replace(self, fixed=fixed, restrictions=restrict(self.layout, fixed, self.constraints))
+
+    def draw_prior(self, count: int, rng: np.random.Generator) -> NDArray:
+        """Parameter vectors, one a row. Those outside the space, such as negative scales, are drawn again."""
+        space, found = self.prior_space, np.empty((0, len(self.layout)))
+        for _ in range(200):
+            thetas = np.tile(self.restrictions.base, (count, 1))
+            for term in self.prior.terms:
+                values = term.draw(self.restrictions.tie(thetas), rng)
+                is_cuts = term.name in self.layout.blocks and self.layout.blocks[term.name].kind == "cuts"
+                thetas[:, term.own] = np.sort(values, axis=1) if is_cuts else values
+            possible = [np.isfinite(space.release(theta)).all() for theta in self.restrictions.tie(thetas)]
+            possible &= ((thetas >= space.lower) & (thetas <= space.upper)).all(axis=1)
+            if len(found := np.vstack([found, thetas[possible]])) >= count:
+                return found[:count]
+        raise SpecificationError("Almost no draw from the priors is a possible set of parameters. Narrow the priors.")

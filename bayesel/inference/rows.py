@@ -1,0 +1,147 @@
+"""A graph over rows, bound to its data.
+
+Each row depends on the coefficients only through a few linear indices. The graph takes those indices, not the
+coefficients, so one graph serves every data set and formula, and it gives derivatives row by row.
+"""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property, lru_cache
+from typing import Any, Self
+
+import numpy as np
+import pytensor.tensor as pt
+from numpy.typing import NDArray
+
+from bayesel.ops.interpreter import Function, interpret
+from bayesel.ops.kernel_op import Tensor
+from bayesel.parallel import map_threads
+
+type Graph = Callable[[Tensor, Mapping[str, Tensor], Mapping[str, Tensor]], Tensor]
+
+
+@dataclass(frozen=True)
+class Index:
+    """``theta[positions] @ matrix + offset``, plus each row's own group effects times ``slopes``."""
+
+    positions: NDArray
+    matrix: NDArray
+    offset: NDArray | None = None
+    scale: float = 1.0  # About the standard deviation of the error that the index is compared with.
+    anchor: int | None = None  # A cut point: raising it and those above it is the same as lowering the index.
+    effects: NDArray | None = None
+    slopes: NDArray | None = None
+
+    def take(self, rows: Any) -> Self:
+        arrays = {name: getattr(self, name) for name in ("matrix", "offset", "effects", "slopes")}
+        changes: dict[str, Any] = {name: _take(array, rows) for name, array in arrays.items() if array is not None}
+        return replace(self, **changes)
+
+    def __call__(self, theta: Any) -> Any:
+        """The index, from an array or a tensor."""
+        value = theta[self.positions] @ self.matrix
+        if self.offset is not None:
+            value = value + self.offset
+        return value if self.effects is None else value + (theta[self.effects] * self.slopes).sum(axis=0)
+
+
+def _take(array: NDArray, rows: Any) -> NDArray:
+    return np.ascontiguousarray(array[..., rows])
+
+
+@lru_cache(maxsize=256)
+def _function(graph: Graph, indices: int, shared: tuple, data: tuple, with_gradient: bool) -> Function:
+    index, weights = pt.dmatrix(shape=(indices, None)), pt.dvector()
+    parameters = {name: pt.dvector(shape=(size,)) for name, size in shared}
+    arrays = {name: pt.tensor(dtype=dtype, shape=(*shape, None)) for name, dtype, shape in data}
+    values = graph(index, parameters, arrays)
+    outputs, wanted = [values], [index, *parameters.values()]
+    if with_gradient:
+        outputs += pt.grad(None, wanted, known_grads={values: weights}, disconnected_inputs="ignore")
+    return interpret([*wanted, weights, *arrays.values()], outputs)
+
+
+@dataclass(frozen=True)
+class Rows:
+    """``graph(index, shared, data)`` gives a value for each row. It must be hashable, to be built only once.
+
+    ``shared`` maps the graph's names for parameters that all rows share to their positions. Rows are the last axis
+    of every array.
+    """
+
+    graph: Graph
+    indices: tuple[Index, ...]
+    shared: Mapping[str, NDArray]
+    data: Mapping[str, NDArray]
+    weights: NDArray
+    chunk: int = 16384  # Rows for one thread at a time.
+
+    def __len__(self) -> int:
+        return len(self.weights)
+
+    def __getstate__(self) -> dict:
+        return {name: getattr(self, name) for name in self.__dataclass_fields__}
+
+    def take(self, rows: Any) -> Self:
+        indices = tuple(index.take(rows) for index in self.indices)
+        data = {name: _take(array, rows) for name, array in self.data.items()}
+        return replace(self, indices=indices, data=data, weights=_take(self.weights, rows))
+
+    @cached_property
+    def _chunks(self) -> list[Self]:
+        pieces = -(-len(self) // self.chunk)
+        size = -(-len(self) // (pieces + pieces % 2))
+        return [self.take(slice(first, first + size)) for first in range(0, len(self), size)]
+
+    def each[T](self, function: Callable[[Self], T]) -> list[T]:
+        """Apply a function to every chunk. The chunks are the same however many threads there are."""
+        return [function(self)] if len(self) <= self.chunk else map_threads(function, self._chunks)
+
+    def _build(self, with_gradient: bool) -> Function:
+        shared = tuple((name, len(positions)) for name, positions in self.shared.items())
+        data = tuple((name, array.dtype.name, array.shape[:-1]) for name, array in self.data.items())
+        return _function(self.graph, len(self.indices), shared, data, with_gradient)
+
+    @cached_property
+    def _values(self) -> Function:
+        return self._build(with_gradient=False)
+
+    @cached_property
+    def _derivatives(self) -> Function:
+        return self._build(with_gradient=True)
+
+    def index(self, theta: NDArray) -> NDArray:
+        return np.array([index(theta) for index in self.indices])
+
+    def _arguments(self, theta: NDArray) -> list[NDArray]:
+        return [*[theta[positions] for positions in self.shared.values()], self.weights, *self.data.values()]
+
+    def values(self, theta: NDArray) -> NDArray:
+        """Each row's value, unweighted."""
+        parts = self.each(lambda rows: rows._values(rows.index(theta), *rows._arguments(theta))[0])
+        return parts[0] if len(parts) == 1 else np.concatenate(parts, axis=-1)
+
+    def derivatives(self, theta: NDArray, index: NDArray) -> tuple[NDArray, ...]:
+        """Each row's value, then the weighted sum's derivatives in the indices and in each shared parameter."""
+        return self._derivatives(index, *self._arguments(theta))
+
+    def total(self, theta: NDArray) -> tuple[float, NDArray]:
+        """The weighted sum and its gradient."""
+        if len(self) > self.chunk:
+            totals, gradients = zip(*self.each(lambda rows: rows.total(theta)), strict=True)
+            return sum(totals), np.sum(gradients, axis=0)
+        values, d_index, *d_shared = self.derivatives(theta, self.index(theta))
+        gradient = np.zeros(len(theta))
+        for index, slope in zip(self.indices, d_index, strict=True):
+            gradient[index.positions] += index.matrix @ slope
+            if index.effects is not None:
+                gradient += np.bincount(index.effects.ravel(), (index.slopes * slope).ravel(), len(theta))
+        for positions, slope in zip(self.shared.values(), d_shared, strict=True):
+            gradient[positions] += slope
+        return values @ self.weights, gradient
+
+    def tensor(self, theta: Tensor) -> Tensor:
+        """Each row's value as a graph of the parameter vector."""
+        shared = {name: theta[positions] for name, positions in self.shared.items()}
+        data = {name: pt.as_tensor(array) for name, array in self.data.items()}
+        return self.graph(pt.stack([index(theta) for index in self.indices]), shared, data)

@@ -1,0 +1,87 @@
+"""Find the modes of a log-density, highest first."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from bayesel.errors import DataError
+from bayesel.inference.climb import LOOSE, Mode, climb, summit
+from bayesel.inference.objective import Objective
+
+_SAME = 0.05  # Two tops are one mode if the curvature puts them this near in log density.
+
+
+@dataclass(frozen=True)
+class Plan:
+    """How a model wants to be climbed.
+
+    Each of ``stages`` lists parameters to hold at their start while the others move. Each of ``detours`` sets some
+    parameters' coordinates far from the first mode, lets the others adapt, and then frees them all.
+    """
+
+    stages: Sequence[NDArray] = ()
+    detours: Sequence[Mapping[int, float]] = ()
+    scouts: int = 4000  # On much more data than this, the rough work is done on so many rows.
+
+
+def find_modes(objective: Objective, plan: Plan, search: bool) -> list[Mode]:
+    point = np.zeros(len(objective))
+    if not np.isfinite(objective(point)[0]):
+        raise DataError(
+            "The likelihood or the prior is zero at the starting values. Check that fixed=, start= and priors= "
+            "allow these data."
+        )
+    scout = _scout(objective, plan.scouts)
+    for stage in plan.stages:
+        point = climb(scout, point, np.isin(objective.space.free, stage), LOOSE)[0]
+    modes = [summit(scout, point)]
+    for detour in plan.detours if search else ():
+        if (start := _detour(scout, point, detour)) is not None:
+            _add(modes, scout, start)
+    if scout is not objective:
+        # A wall or a ridge in the sample may be the sample's alone, so such a top is no place to start from.
+        starts = [mode.point if mode.converged else _withdraw(objective, mode, point) for mode in modes]
+        modes = [summit(objective, starts[0])]
+        for start in starts[1:]:
+            _add(modes, objective, start)
+    best, *others = sorted(modes, key=lambda mode: -mode.value if np.isfinite(mode.value) else np.inf)
+    return [best, *(mode for mode in others if mode.converged)]
+
+
+def _scout(objective: Objective, count: int) -> Objective:
+    if len(objective.rows) <= 2 * count:
+        return objective
+    sample = objective.rows.take(np.sort(np.random.default_rng(0).choice(len(objective.rows), count, replace=False)))
+    return objective.on(replace(sample, weights=sample.weights * objective.total_weight / sample.weights.sum()))
+
+
+def _withdraw(objective: Objective, mode: Mode, staged: NDArray) -> NDArray:
+    flat = mode.unmeasured[:, : mode.unmeasured.shape[1] - mode.at_wall.sum()]
+    point = mode.point - flat @ (mode.point @ flat)
+    point[mode.at_wall] = (mode.point + staged)[mode.at_wall] / 2
+    return point if np.isfinite(objective(point)[0]) else np.zeros(len(point))
+
+
+def _detour(objective: Objective, point: NDArray, detour: Mapping[int, float]) -> NDArray | None:
+    held = np.isin(objective.space.free, list(detour))
+    if not held.any():
+        return None
+    coordinates = objective.origin + objective.basis @ point
+    coordinates[held] = [detour[position] for position in objective.space.free[held]]
+    return climb(objective, objective.point(coordinates), held, 100 * LOOSE)[0]
+
+
+def _add(modes: list[Mode], objective: Objective, start: NDArray) -> None:
+    def is_new(point: NDArray, value: float) -> bool:
+        return bool(np.isfinite(value)) and not any(_same(mode, point, value) for mode in modes)
+
+    point, value, _ = climb(objective, start, tolerance=LOOSE)
+    if is_new(point, value) and is_new((mode := summit(objective, point)).point, mode.value):
+        modes.append(mode)
+
+
+def _same(mode: Mode, point: NDArray, value: float) -> bool:
+    gap, tolerance = point - mode.point, _SAME * mode.objective.row_weight
+    return abs(value - mode.value) < tolerance and not (mode.converged and -gap @ mode.hessian @ gap > 10 * tolerance)

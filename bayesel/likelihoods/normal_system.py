@@ -1,0 +1,147 @@
+"""Latent variables that are jointly normal, each seen as a point, as an interval, or not at all.
+
+A row's likelihood is the density of its points, times the conditional probability of its intervals, over the
+probability of its truncation region.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+import pytensor.tensor as pt
+from numpy.typing import NDArray
+
+from bayesel.kernels.points import GHK
+from bayesel.ops.kernel_op import Tensor
+from bayesel.ops.normal import normal_logprob
+from bayesel.patterns import Pair
+
+type Tensors = Mapping[str, Tensor]
+
+
+@dataclass(frozen=True)
+class Choice:
+    """Consecutive variables that are the utilities of alternatives, less the base alternative's."""
+
+    first: int
+    size: int
+    base_error: bool  # The base has an error of its own, of variance 1, which every difference shares.
+
+    @property
+    def span(self) -> slice:
+        return slice(self.first, self.first + self.size)
+
+
+@dataclass(frozen=True)
+class NormalSystem:
+    """The first rows of ``index`` are the variables' means.
+
+    Shared parameters are ``sigma`` (one for each None in ``sigmas``), ``rho`` (one for each pair), ``latent`` and
+    ``cuts<j>``. Data are ``lower`` and ``upper``; ``floor`` and ``ceiling`` if truncated; ``level<j>``, the
+    category of ordered variable j or -1; and ``chosen<j>``, which marks the chosen alternative unless it is the base.
+    """
+
+    sigmas: tuple[float | None, ...]
+    pairs: tuple[Pair, ...] = ()
+    ordered: tuple[int, ...] = ()
+    choices: tuple[Choice, ...] = ()
+    latent: tuple[Pair, ...] = ()  # (source, target), with every source's own sources listed before it is used.
+    log_sigmas: tuple[Pair, ...] = ()  # (variable, the row of ``index`` that scales its sigma)
+    atanh_rho: int | None = None  # The row of ``index`` that gives the only correlation.
+    truncated: bool = False
+    widest: int = 2  # No row has more intervals than this.
+    ghk: GHK = GHK()
+
+    @property
+    def size(self) -> int:
+        return len(self.sigmas)
+
+    def __call__(self, index: Tensor, shared: Tensors, data: Tensors) -> Tensor:
+        mean, cov = self.moments(index, shared)
+        value = self.log_mass(mean, cov, shared, data)
+        if self.truncated:
+            value -= normal_logprob(data["floor"], data["ceiling"], mean, cov, self.widest, self.ghk)
+        return value
+
+    def moments(self, index: Tensor, shared: Tensors) -> tuple[Tensor, Tensor]:
+        """The means, (variables, rows), and the covariance, (variables, variables, rows or 1)."""
+        size, unit = self.size, np.eye(self.size)
+        sd = pt.as_tensor(np.array([sigma or 0.0 for sigma in self.sigmas]))
+        if free := [j for j, sigma in enumerate(self.sigmas) if sigma is None]:
+            sd = sd + pt.dot(unit[:, free], shared["sigma"])
+        sd = sd[:, None]
+        for j, row in self.log_sigmas:
+            sd = sd * pt.exp(unit[:, [j]] * index[row])
+
+        corr = pt.as_tensor(unit[:, :, None])
+        if self.pairs:
+            slots = np.stack([np.outer(unit[a], unit[b]) + np.outer(unit[b], unit[a]) for a, b in self.pairs], axis=-1)
+            if self.atanh_rho is not None:
+                corr = corr + slots * pt.tanh(index[self.atanh_rho])
+            else:
+                corr = corr + pt.dot(slots.reshape(size * size, -1), shared["rho"]).reshape((size, size, 1))
+        mean, cov = index if index.type.shape[0] == size else index[:size], corr * (sd[:, None] * sd[None])
+
+        for choice in self.choices:
+            if choice.base_error:
+                inside = unit[choice.span].sum(axis=0)
+                cov = cov + np.outer(inside, inside)[:, :, None]
+        for k, (source, target) in enumerate(self.latent):
+            slope = shared["latent"][k] * unit[:, [target]]
+            mean, cov = _shear(mean, cov, slope, unit[:, [source]])
+        return mean, cov
+
+    def log_mass(self, mean: Tensor, cov: Tensor, shared: Tensors, data: Tensors) -> Tensor:
+        """The log density and probability of what ``data`` say was seen, with no regard to truncation."""
+        lower, upper = data["lower"], data["upper"]
+        for j in self.ordered:
+            cuts, level = shared[f"cuts{j}"], data[f"level{j}"]
+            lower = lower[j].set(pt.concatenate([[-np.inf], cuts, [-np.inf]])[level])
+            upper = upper[j].set(pt.concatenate([cuts, [np.inf, np.inf]])[level])
+        for choice in self.choices:
+            # Take each utility less the chosen one's. The chosen one's own place then holds the base's difference.
+            places = np.eye(self.size)[:, choice.span]
+            chosen = pt.dot(places, data[f"chosen{choice.first}"])
+            mean, cov = _shear(mean, cov, -(places.sum(axis=1, keepdims=True) + chosen), chosen)
+        return normal_logprob(lower, upper, mean, cov, self.widest, self.ghk)
+
+
+def _shear(mean: Tensor, cov: Tensor, slope: Tensor, pick: Tensor) -> tuple[Tensor, Tensor]:
+    """The moments of ``x + slope * (pick @ x)``."""
+    with_picked = (cov * pick[None]).sum(axis=1)
+    half = with_picked + 0.5 * slope * (with_picked * pick).sum(axis=0)
+    return mean + slope * (mean * pick).sum(axis=0), cov + slope[:, None] * half[None] + half[:, None] * slope[None]
+
+
+@dataclass(frozen=True)
+class Moments:
+    """A graph of the means and the covariance, stacked as (1 + variables, variables, rows)."""
+
+    system: NormalSystem
+
+    def __call__(self, index: Tensor, shared: Tensors, data: Tensors) -> Tensor:
+        mean, cov = self.system.moments(index, shared)
+        return pt.concatenate([mean[None], cov + pt.zeros_like(mean)], axis=0)
+
+
+@dataclass(frozen=True)
+class Region:
+    """A graph of the log mass of what ``data`` describe, stacked on one variable's mean given that."""
+
+    system: NormalSystem
+    variable: int
+
+    def __call__(self, index: Tensor, shared: Tensors, data: Tensors) -> Tensor:
+        mean, cov = self.system.moments(index, shared)
+        mean = mean.copy()
+        log_mass = self.system.log_mass(mean, cov, shared, data)
+        # For normal errors, the conditional mean is the covariance times the slope of the log mass in the mean.
+        shift = (cov[self.variable] * pt.grad(log_mass.sum(), mean)).sum(axis=0)
+        return pt.stack([log_mass, mean[self.variable] + shift])
+
+
+def correlate(cov: NDArray, noise: NDArray) -> NDArray:
+    """Give independent noise, (variables, rows), each row's covariance."""
+    if (cov == cov[..., :1]).all():
+        return np.linalg.cholesky(cov[..., 0]) @ noise
+    return np.einsum("nij,jn->in", np.linalg.cholesky(cov.transpose(2, 0, 1)), noise)

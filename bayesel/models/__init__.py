@@ -1,0 +1,1 @@
+"""Equations, priors and the four models, which wire the layers above together."""

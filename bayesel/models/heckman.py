@@ -1,0 +1,84 @@
+"""Heckman's selection model: a system of two equations, with friendlier names."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from bayesel.design import columns, responses
+from bayesel.design.sample import RowLedger
+from bayesel.errors import SpecificationError, checks_keywords
+from bayesel.kernels.points import GHK
+from bayesel.models import structure
+from bayesel.models.base import Constraints, Params
+from bayesel.models.equations import Equation, Multinomial, Probit
+from bayesel.models.mixed import MixedProcess, as_equation
+from bayesel.models.system import System, read_processes
+from bayesel.models.two_step import two_step
+from bayesel.results.coefficients import TwoStep
+
+
+@checks_keywords
+class Heckman(MixedProcess):
+    """An outcome that is seen only where a probit equation says yes, the two having correlated normal errors.
+
+    Parameters
+    ----------
+    selection : str or Probit
+        Its response says whether the outcome is seen.
+    outcome : str or equation
+        A formula, for a continuous outcome; or an `Interval`, `Probit`, `Ordered`, `Tobit` or `Continuous`.
+    data : DataFrame
+        Selected and unselected rows together. On unselected rows, the outcome and its own regressors are ignored.
+    priors, weights, fixed, constraints
+        As for every `Model`.
+
+    Notes
+    -----
+    The parameters are ``selection[...]``, ``outcome[...]``, ``sigma``, ``rho``, and ``outcome_cut[...]`` for an
+    ordered outcome.
+    """
+
+    def __init__(
+        self,
+        selection: str | Probit,
+        outcome: str | Equation,
+        data: Any,
+        *,
+        priors: Mapping[str, Any] | str | None = None,
+        weights: str | None = None,
+        fixed: Params | None = None,
+        constraints: Constraints | None = None,
+    ) -> None:
+        frame = columns.as_frame(data)
+        selection, outcome = Probit(selection) if isinstance(selection, str) else selection, as_equation(outcome)
+        if not isinstance(selection, Probit):
+            raise SpecificationError(
+                "selection must be a formula or a bs.Probit. For other rules, use bs.MixedProcess."
+            )
+        if isinstance(outcome, Multinomial) or selection.where is not None or outcome.where is not None:
+            raise SpecificationError("Heckman takes neither where= nor a Multinomial outcome. Use bs.MixedProcess.")
+        names = [selection.name or "selection", outcome.name or "outcome"]
+        structure.check_names(names)
+        options = {"priors": priors, "weights": weights, "fixed": fixed, "constraints": constraints}
+        self._arguments = {"selection": selection, "outcome": outcome, "data": frame, **options}
+
+        ledger = RowLedger(frame)
+        applies = dict(
+            zip(names, [np.ones(len(frame), bool), responses.selected(selection._parsed, frame)], strict=True)
+        )
+        sample, processes = read_processes(
+            dict(zip(names, (selection, outcome), strict=True)), applies, ledger, frame, weights
+        )
+        self._set_system(System(sample, processes, GHK(), scalars=True))
+
+    def two_step(self) -> TwoStep:
+        """Heckman's two-step estimate: a probit, then least squares with the inverse Mills ratio.
+
+        Returns
+        -------
+        TwoStep
+            With standard errors that allow for the first step. ``mills`` is the ratio's coefficient. The implied
+            ``rho`` can fall outside [-1, 1], and is reported as it is.
+        """
+        return two_step(self)

@@ -1,0 +1,91 @@
+"""How the equations of a system depend on one another."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from graphlib import CycleError, TopologicalSorter
+
+import numpy as np
+import pandas as pd
+
+from bayesel.errors import SpecificationError, listing, suggest
+from bayesel.models.equations import Equation
+from bayesel.models.processes import Process
+
+_RESERVED = ("alpha", "chain", "draw", "rho", "row", "sigma", "tau", "theta", "log_likelihood")
+
+
+@dataclass(frozen=True)
+class Regime:
+    """An equation applies exactly where another's response is in one of these states."""
+
+    source: str
+    states: tuple[float, ...]
+
+
+def default_name(response_columns: Sequence[str]) -> str:
+    name = str(response_columns[0]).replace("/", "_")
+    return f"{name}_" if name in _RESERVED else name
+
+
+def check_names(names: Sequence[str]) -> None:
+    for name in names:
+        if names.count(name) > 1:
+            raise SpecificationError(f"Two equations are named {name!r}. Give them different names with name=.")
+        if name in _RESERVED:
+            raise SpecificationError(f"An equation cannot be named {name!r}, which bayesel uses. Choose another name=.")
+
+
+def latent_sources(equations: Mapping[str, Equation]) -> dict[str, list[str]]:
+    """For each equation, those whose latent variables are its regressors."""
+
+    def find(name: str) -> str:
+        by_column = [key for key, equation in equations.items() if name in equation._parsed.response_columns]
+        if name not in equations and len(by_column) != 1:
+            raise SpecificationError(f"latent({name}) does not name one equation. {suggest(name, equations)}")
+        return name if name in equations else by_column[0]
+
+    return {name: [find(source) for source in equation._parsed.latent] for name, equation in equations.items()}
+
+
+def regressor_sources(equations: Mapping[str, Equation]) -> dict[str, list[str]]:
+    """For each equation, those whose observed responses are its regressors."""
+    return {
+        name: [key for key, other in equations.items() if columns.intersection(other._parsed.response_columns)]
+        for name, equation in equations.items()
+        for columns in [{*equation._parsed.columns, *(equation._sigma.columns if equation._sigma else ())}]
+    }
+
+
+def in_order(*graphs: Mapping[str, Sequence[str]]) -> list[str]:
+    """The equations, each after its sources."""
+    try:
+        return list(
+            TopologicalSorter({name: [s for graph in graphs for s in graph[name]] for name in graphs[0]}).static_order()
+        )
+    except CycleError as error:
+        raise SpecificationError(
+            f"The equations form a cycle, {listing(error.args[1])}: each is a regressor of the next. "
+            "Only recursive systems can be fitted. Replace one equation by its reduced form."
+        ) from None
+
+
+def find_regimes(
+    processes: Sequence[Process], frame: pd.DataFrame, sources: Mapping[str, Sequence[str]]
+) -> dict[str, Regime]:
+    """Recognise each ``where`` that merely restates another response, whether it came as a column or as a mask."""
+    regimes: dict[str, Regime] = {}
+    graph = {name: list(earlier) for name, earlier in sources.items()}
+    for process in (process for process in processes if not process.applies.all()):
+        for source in (source for source in processes if source is not process):
+            if (states := source.states(source.seen, frame)) is None:
+                continue
+            own = np.unique(states[process.applies])
+            if (np.isin(states, own) == process.applies).all() and (source.applies != process.applies).any():
+                try:
+                    in_order(graph | {process.name: [*graph[process.name], source.name]})
+                except SpecificationError:
+                    continue
+                graph[process.name].append(source.name)
+                regimes[process.name] = Regime(source.name, tuple(own.tolist()))
+                break
+    return regimes

@@ -1,0 +1,313 @@
+"""Equations with jointly normal errors, assembled into one likelihood."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from functools import cached_property
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from bayesel.design.formulas import Formula
+from bayesel.design.matrices import INTERCEPT, Design
+from bayesel.design.sample import RowLedger, Sample
+from bayesel.errors import SpecificationError
+from bayesel.inference.layout import Block, Layout
+from bayesel.inference.rows import Graph, Rows
+from bayesel.inference.search import Plan
+from bayesel.kernels.points import GHK
+from bayesel.likelihoods.normal_system import NormalSystem
+from bayesel.models import equations as kinds
+from bayesel.models import structure
+from bayesel.models.choices import Choosing
+from bayesel.models.indices import Indices, Source, plain_indices
+from bayesel.models.linear_part import WIDTH, LinearPart
+from bayesel.models.priors import Default, independent, scale_prior, uniform_correlations
+from bayesel.models.processes import Banded, Binary, Cell, Censored, Ordinal, Process
+from bayesel.ops.normal import MOST_DIMENSIONS
+from bayesel.patterns import Pair, complete
+
+PROCESSES: dict[type, type[Process]] = {
+    kinds.Continuous: Censored,
+    kinds.Tobit: Censored,
+    kinds.Interval: Banded,
+    kinds.Probit: Binary,
+    kinds.Ordered: Ordinal,
+    kinds.Multinomial: Choosing,
+}
+
+_DETOUR = float(np.arctanh(0.95))  # Rival modes lie at strong correlations.
+# These times WIDTH are the default priors' standard deviations on the log and the atanh scale.
+_LOG_SIGMA_SCALE, _ATANH_RHO_SCALE = 0.4, 0.3
+
+
+def read_processes(
+    equations: Mapping[str, kinds.Equation],
+    applies: Mapping[str, NDArray],
+    ledger: RowLedger,
+    frame: pd.DataFrame,
+    weights: str | None,
+) -> tuple[Sample, list[Process]]:
+    """Settle the rows, then bind each equation to them."""
+    latent = structure.latent_sources(equations)
+    used = dict(applies)
+    for name in reversed(structure.in_order(latent, structure.regressor_sources(equations))):
+        used |= {source: used[source] | used[name] for source in latent[name]}
+    for name, equation in equations.items():
+        PROCESSES[type(equation)].require(equation, ledger, frame, applies[name])
+        ledger.require(equation._parsed.columns + (equation._sigma.columns if equation._sigma else ()), used[name])
+    sample = ledger.close(weights, np.any(list(applies.values()), axis=0))
+    processes: list[Process] = []
+    for name, equation in equations.items():
+        first, rows = sum(process.size for process in processes), (applies[name][sample.kept], used[name][sample.kept])
+        processes.append(PROCESSES[type(equation)](equation, name, first, sample, *rows))
+    if (size := sum(process.size for process in processes)) > MOST_DIMENSIONS:
+        raise SpecificationError(f"The equations have {size} latent variables, and {MOST_DIMENSIONS} is the most.")
+    return sample, processes
+
+
+class System:
+    """``scalars`` drops the equations' names from ``sigma`` and ``rho``, where there is at most one of each."""
+
+    def __init__(
+        self, sample: Sample, processes: Sequence[Process], ghk: GHK, scalars: bool = False, rho: Formula | None = None
+    ) -> None:
+        self.sample, self.processes = sample, {process.name: process for process in processes}
+        equations = {process.name: process.equation for process in processes}
+        self.latent, self.regressors = structure.latent_sources(equations), structure.regressor_sources(equations)
+        self.sources = {name: self.latent[name] + self.regressors[name] for name in equations}
+        self.regimes = structure.find_regimes(processes, sample.frame, self.sources)
+        for name, regime in self.regimes.items():
+            self.sources[name].append(regime.source)
+        self.order = [self.processes[name] for name in structure.in_order(self.sources)]
+        self.owners = [process for process in processes for _ in range(process.size)]
+        self._links = [(self.processes[source], target) for target in self.order for source in self.latent[target.name]]
+        if multinomial := [source.name for source, _ in self._links if isinstance(source, Choosing)]:
+            raise SpecificationError(f"Multinomial equation {multinomial[0]!r} has no single latent variable.")
+
+        self.auxiliary = self._read_auxiliary(rho)
+        self.data = self.stack({process.name: process.cell for process in processes}, sample.frame, self.applies)
+        self.likelihood = self._structure(ghk, rho is not None)
+        self._scalars = scalars
+
+    @property
+    def applies(self) -> dict[str, NDArray]:
+        return {name: process.applies for name, process in self.processes.items()}
+
+    def _read_auxiliary(self, rho: Formula | None) -> dict[str, tuple[Process, Design, LinearPart]]:
+        """The formulas of scales and of the correlation, by the name of their coefficients."""
+        found = {}
+        wanted = [(f"{p.name}_log_sigma", p, p.equation._sigma) for p in self.processes.values() if p.equation._sigma]
+        for name, process, formula in wanted + ([("atanh_rho", self.order[-1], rho)] if rho else []):
+            is_rho = formula is rho
+            has_level = is_rho or process.fixed_sigma is None
+            design = Design(formula, self.sample.frame, process.used, name, intercept=has_level)
+            start, centre = (0.0, 0.0) if is_rho else np.log([process.part.residual_sd, process.part.spread])
+            scale, target = _ATANH_RHO_SCALE if is_rho else _LOG_SIGMA_SCALE, np.full(len(process.used), start)
+            part = LinearPart(
+                name, design.labels, design.training, process.part.weights, target, scale, not has_level, centre
+            )
+            found[name] = process, design, part
+        return found
+
+    def _structure(self, ghk: GHK, varying_rho: bool) -> NormalSystem:
+        processes, data = list(self.processes.values()), self.data
+        presence = np.vstack([process.presence for process in processes])
+        shared = [(a, b) for a, b in combinations(range(len(presence)), 2) if (presence[a] & presence[b]).any()]
+        self._zeros = tuple(
+            (a, b) for a, b in shared if self.owners[a] is self.owners[b] and self.owners[a].covariance == "iid"
+        )  # type: ignore[attr-defined]
+        rows = {name: len(presence) + number for number, name in enumerate(self.auxiliary)}
+        intervals = presence & (data["lower"] < data["upper"])
+        if "floor" in data:
+            intervals |= np.isfinite(data["floor"]) | np.isfinite(data["ceiling"])
+        return NormalSystem(
+            sigmas=tuple(sigma for p in processes for sigma in ([1.0] if p.equation._sigma else p.sigmas)),
+            pairs=tuple(pair for pair in shared if pair not in self._zeros),
+            ordered=tuple(process.first for process in processes if isinstance(process, Ordinal)),
+            choices=tuple(process.choice for process in processes if isinstance(process, Choosing)),
+            latent=tuple((source.first, target.first) for source, target in self._links),
+            log_sigmas=tuple((p.first, rows[f"{p.name}_log_sigma"]) for p in processes if p.equation._sigma),
+            atanh_rho=rows["atanh_rho"] if varying_rho else None,
+            truncated="floor" in data,
+            widest=max(2, int(intervals.sum(axis=0).max())),
+            ghk=ghk,
+        )
+
+    def stack(self, cells: Mapping[str, Cell], frame: pd.DataFrame, truncated: Mapping[str, Any]) -> dict[str, NDArray]:
+        """The likelihood's data. Equations without a cell are unseen; ``truncated`` gives the rows where each is."""
+        parts = [cells.get(name) or process.unseen(frame) for name, process in self.processes.items()]
+        data = {"lower": np.vstack([cell.lower for cell in parts]), "upper": np.vstack([cell.upper for cell in parts])}
+        data |= {name: values for cell in parts for name, values in cell.extra.items()}
+        floor, ceiling = np.full_like(data["lower"], -np.inf), np.full_like(data["lower"], np.inf)
+        regions = {name: region for name in truncated if (region := self.processes[name].truncation(frame))}
+        for name, region in regions.items():
+            span, rows = self.processes[name].span, truncated[name]
+            floor[span], ceiling[span] = np.where(rows, region.lower, -np.inf), np.where(rows, region.upper, np.inf)
+        if regions:
+            limits = {"lower": np.maximum(data["lower"], floor), "upper": np.minimum(data["upper"], ceiling)}
+            data |= limits | {"floor": floor, "ceiling": ceiling}
+        return data
+
+    # Parameters
+
+    @cached_property
+    def _free_scales(self) -> list[int]:
+        return [j for j, sigma in enumerate(self.likelihood.sigmas) if sigma is None]
+
+    def _latent_scale(self, source: Process, target: Process) -> float:
+        return target.part.spread / source.part.spread
+
+    def blocks(self) -> list[Block]:
+        blocks = []
+        for process in self.processes.values():
+            own, *others = process.blocks()
+            if sources := self.latent[process.name]:
+                labels = [*process.design.labels, *(f"latent({name})" for name in process.formula.latent)]
+                units = [self._latent_scale(self.processes[source], process) for source in sources]
+                start, unit = np.r_[own.start, np.zeros(len(sources))], np.r_[own.unit, units]
+                own = replace(own, coords={f"{own.name}_term": labels}, start=start, unit=unit)
+            blocks += [own, *others]
+        blocks += [part.block for _, _, part in self.auxiliary.values()]
+
+        variables = [name for process in self.processes.values() for name in process.variables]
+        if free := self._free_scales:
+            start = np.array([self.owners[j].sigmas[0] or self.owners[j].part.residual_sd for j in free])
+            blocks.append(
+                self._block("sigma", "bounded", [variables[j] for j in free], start, unit=start, bounds=(0, np.inf))
+            )
+        if (pairs := self.likelihood.pairs) and self.likelihood.atanh_rho is None:
+            labels = [f"{variables[a]}, {variables[b]}" for a, b in pairs]
+            # Differences of independent utilities have correlation one half.
+            start = np.array(
+                [0.5 * (self.owners[a] is self.owners[b] and self.owners[a].sigmas[0] != 1) for a, b in pairs]
+            )
+            blocks.append(
+                self._block("rho", "correlation", labels, start, bounds=(-1, 1), pairs=pairs, zeros=self._zeros)
+            )
+        return blocks
+
+    def _block(self, name: str, kind: Any, labels: list[str], start: NDArray, **options: Any) -> Block:
+        if self._scalars:
+            return Block(name, kind, {}, start[0], **options | {"unit": np.ravel(options.get("unit", 1.0))[0]})
+        return Block(name, kind, {f"{name}_{'equation' if name == 'sigma' else 'pair'}": labels}, start, **options)
+
+    def defaults(self, layout: Layout) -> dict[str, Default]:
+        defaults: dict[str, Default] = {name: part.default_prior for name, (_, _, part) in self.auxiliary.items()}
+        for process in self.processes.values():
+            defaults |= process.defaults(layout)
+            if sources := self.latent[process.name]:
+                widths = [WIDTH * self._latent_scale(self.processes[source], process) for source in sources]
+                defaults[process.name] = _beside(
+                    defaults[process.name], independent("Normal", mu=0, sigma=widths), len(sources)
+                )
+        defaults["sigma"] = scale_prior(np.squeeze([self.owners[j].part.spread for j in self._free_scales]))
+        if "rho" in layout.blocks:
+            defaults["rho"] = uniform_correlations(layout.blocks["rho"])
+        return defaults
+
+    def plan(self, layout: Layout) -> Plan:
+        """Fit the equations one by one, then free the correlations. Rival modes come from pairs in which one
+        response decides whether or how the other is seen, so those get the detours."""
+        seen_exactly = (self.data["lower"] == self.data["upper"]).all(axis=1)
+
+        def is_linked(pair: Pair) -> bool:
+            a, b = (self.owners[j] for j in pair)
+            depends = a.name in self.sources[b.name] or b.name in self.sources[a.name] or (a.applies != b.applies).any()
+            return a is not b and not seen_exactly[list(pair)].all() and (depends or len(self.owners) == 2)
+
+        if self.likelihood.atanh_rho is None:
+            linked = [
+                position for position, pair in zip(layout["rho"], self.likelihood.pairs, strict=True) if is_linked(pair)
+            ]
+            detours = [{position: sign * _DETOUR} for position in linked for sign in (1, -1)]
+        else:
+            labels = dict(zip(layout["atanh_rho"], self.auxiliary["atanh_rho"][1].labels, strict=True))
+            detours = [{p: sign * _DETOUR * (label == INTERCEPT) for p, label in labels.items()} for sign in (1, -1)]
+        choice_scales = [p for p, j in zip(layout["sigma"], self._free_scales, strict=True) if self.owners[j].size > 1]
+        held = np.r_[layout["rho"], layout["atanh_rho"], self.shared(layout).get("latent", []), choice_scales].astype(
+            int
+        )
+        return Plan([held] if len(held) else [], detours, scouts=4000 if self.likelihood.widest < 4 else 600)
+
+    def shared(self, layout: Layout) -> dict[str, NDArray]:
+        shared = {"sigma": layout["sigma"], "rho": layout["rho"]}
+        shared |= {f"cuts{p.first}": layout[p.cuts] for p in self.processes.values() if isinstance(p, Ordinal)}
+        shared["latent"] = np.concatenate(
+            [layout[p.name][len(layout[p.name]) - len(self.latent[p.name]) :] for p in self.order]
+        )
+        return {name: positions for name, positions in shared.items() if len(positions)}
+
+    # Rows
+
+    def index_sources(
+        self, layout: Layout, frame: pd.DataFrame | None, strict: bool = True, only: Any = None
+    ) -> list[Source]:
+        """The model's own rows if ``frame`` is None. With ``only``, the other equations are left undefined."""
+        sources, count = [], len(self.sample.frame if frame is None else frame)
+        for process in self.processes.values():
+            if only is not None and process.name not in only:
+                sources += [Source.undefined(variable, count) for variable in process.variables]
+                continue
+            # Shifting the cut points is not the same as shifting an index that other equations use.
+            anchored = isinstance(process, Ordinal) and all(process is not source for source, _ in self._links)
+            anchor = int(layout[process.cuts][0]) if isinstance(process, Ordinal) and anchored else None
+            for variable, (positions, matrices) in zip(
+                process.variables, process.matrices(layout, frame, strict), strict=True
+            ):
+                sources.append(Source(variable, positions, matrices, process.part.residual_sd, anchor))
+        for name, (process, design, _) in self.auxiliary.items():
+            if only is not None and process.name not in only:
+                sources.append(Source.undefined(name, count))
+            else:
+                sources.append(
+                    Source(name, layout[name], design.training if frame is None else design.on(frame, strict))
+                )
+        return sources
+
+    def defined(self, indices: Indices) -> dict[str, NDArray]:
+        """The rows where all that an equation's latent variables need is known."""
+        defined: dict[str, NDArray] = {}
+        for process in self.order:
+            own = [len(self.owners) + k for k, (owner, _, _) in enumerate(self.auxiliary.values()) if owner is process]
+            masks = [
+                *indices.defined[process.span],
+                *indices.defined[own],
+                *(defined[s] for s in self.latent[process.name]),
+            ]
+            defined[process.name] = np.all(masks, axis=0)
+        return defined
+
+    def rows(self, graph: Graph, layout: Layout, indices: Indices) -> Rows:
+        chunk = {2: 16384, 3: 2048}.get(self.likelihood.widest, 128)
+        return Rows(graph, indices.indices, self.shared(layout), self.data, self.sample.weights, chunk)
+
+    def completed(self, layout: Layout) -> tuple[NormalSystem, dict[str, NDArray], Callable[[NDArray], NDArray]]:
+        """For new rows, where any equations may meet: a likelihood with every correlation, its shared positions,
+        and a function that appends the correlations to a parameter vector. They are found from its end."""
+        size, pairs = len(self.owners), self.likelihood.pairs
+        likelihood, shared = replace(self.likelihood, widest=max(2, size)), self.shared(layout)
+        everything = tuple(combinations(range(size), 2))
+        if not pairs or len(pairs) + len(self._zeros) == len(everything):
+            return likelihood, shared, lambda theta: theta
+
+        def extend(theta: NDArray) -> NDArray:
+            known = dict.fromkeys(self._zeros, 0.0) | dict(zip(pairs, theta[layout["rho"]], strict=True))
+            return np.r_[theta, complete(size, known)[np.triu_indices(size, 1)]]
+
+        return replace(likelihood, pairs=everything), shared | {"rho": np.arange(-len(everything), 0)}, extend
+
+    def build_indices(self, layout: Layout, sources: Sequence[Source]) -> Indices:
+        return plain_indices(sources)
+
+
+def _beside(first: Default, last: Default, count: int) -> Default:
+    """One default for a block's last few elements, and another for the rest."""
+
+    def terms(positions: NDArray, wanted: NDArray) -> list:
+        own = positions[-count:]
+        return [*first(positions[:-count], wanted), *(last(own, wanted) if wanted[own].any() else ())]
+
+    return terms

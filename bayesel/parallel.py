@@ -1,0 +1,90 @@
+"""Threads for the chunks of one large fit, and executors for many separate fits."""
+
+import os
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Executor, ThreadPoolExecutor
+from contextlib import contextmanager
+from contextvars import ContextVar
+from functools import cache
+from typing import Any
+
+import numpy as np
+from rich.console import Console
+from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeElapsedColumn
+from threadpoolctl import ThreadpoolController
+
+from bayesel.errors import SpecificationError
+
+_UNSET: Any = object()
+_pool: ContextVar[ThreadPoolExecutor | None] = ContextVar("pool", default=_UNSET)
+
+
+def available_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+@cache
+def _blas() -> ThreadpoolController:
+    return ThreadpoolController()
+
+
+@contextmanager
+def threads(count: int | None = None) -> Iterator[None]:
+    """Let ``map_threads`` use this many threads, or every core. The outermost such context decides.
+
+    BLAS gets one thread: our products are too thin to gain from more, and its idle threads spin.
+    """
+    if _pool.get() is not _UNSET:
+        yield
+        return
+    count = count or min(available_cores(), 8)
+    with _blas().limit(limits=1), ThreadPoolExecutor(count) as pool:
+        token = _pool.set(pool if count > 1 else None)
+        try:
+            yield
+        finally:
+            _pool.reset(token)
+
+
+def map_threads[T, R](function: Callable[[T], R], items: Sequence[T]) -> list[R]:
+    pool = _pool.get()
+    if pool is None or pool is _UNSET:
+        return [function(item) for item in items]
+
+    def quietly(item: T) -> R:
+        with np.errstate(**settings):  # NumPy's error settings do not pass to other threads.
+            return function(item)
+
+    settings = np.geterr()
+    return list(pool.map(quietly, items))
+
+
+def progress_bar(show: bool) -> Progress:
+    columns = TextColumn("{task.description}"), BarColumn(), MofNCompleteColumn(), TimeElapsedColumn()
+    # It is redrawn by its caller, because a drawing thread would not survive a fork.
+    return Progress(*columns, console=Console(stderr=True), disable=not show, auto_refresh=False)
+
+
+def _alone[T, R](function: Callable[[T], R], task: T) -> R:
+    with threads(1):
+        return function(task)
+
+
+def map_tasks[T, R](
+    function: Callable[[T], R], tasks: Sequence[T], executor: Executor | None, progressbar: bool, description: str
+) -> list[R]:
+    """Results in the order of the tasks, each of which must carry its own seed."""
+    if executor is not None and not hasattr(executor, "submit"):
+        raise SpecificationError(f"executor must be a concurrent.futures.Executor, not {type(executor).__name__}.")
+    futures = [executor.submit(_alone, function, task) for task in tasks] if executor else []
+    results = []
+    try:
+        with progress_bar(progressbar) as progress:
+            bar = progress.add_task(description, total=len(tasks))
+            for number, task in enumerate(tasks):
+                results.append(futures[number].result() if executor else function(task))
+                progress.update(bar, advance=1, refresh=number % (1 + len(tasks) // 50) == 0)
+    finally:
+        for future in futures[len(results) :]:
+            future.cancel()
+    return results

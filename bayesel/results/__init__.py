@@ -1,0 +1,1 @@
+"""Estimates, posteriors, and what one fit can say."""
