@@ -9,10 +9,10 @@ import pymc as pm
 import pytensor.tensor as pt
 from numpy.typing import NDArray
 from pymc.step_methods.hmc.quadpotential import QuadPotentialDiag
-from pytensor.compile.mode import Mode as CompileMode
 from pytensor.graph import Apply, Op
 
 from bayesel.errors import DataError, check_count, check_fraction
+from bayesel.ops.interpreter import interpreted_mode
 
 # ArviZ's name for each statistic, and PyMC's.
 STATISTICS = {
@@ -108,7 +108,7 @@ def _stepper(whitened: Whitened, tuning: Tuning) -> Any:
             target_accept=tuning.target_accept,
             max_treedepth=tuning.max_treedepth,
             initial_point={"z": np.zeros(size)},
-            compile_kwargs={"mode": CompileMode("py", "fast_compile")},
+            compile_kwargs={"mode": interpreted_mode()},
         )
 
 

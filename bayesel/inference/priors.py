@@ -125,6 +125,12 @@ class Independent(Term):
         return family(self.name, **arguments, **options)
 
 
+def _add_quadratic(positions: NDArray, matrix: NDArray, vector: NDArray, theta: NDArray, gradient: NDArray) -> float:
+    z = matrix.dot(theta[positions]) - vector
+    gradient[positions] -= z.dot(matrix)
+    return -0.5 * z.dot(z)
+
+
 @dataclass(frozen=True)
 class JointNormal(Term):
     """``theta[own] = mean + slopes @ theta[given] + root @ z``, with z standard normal."""
@@ -142,10 +148,7 @@ class JointNormal(Term):
         return np.r_[self.own, self.given], np.hstack([inverse, -inverse @ self.slopes]), inverse @ self.mean
 
     def add_gradient(self, theta: NDArray, gradient: NDArray) -> float:
-        positions, matrix, vector = self.quadratic
-        z = matrix @ theta[positions] - vector
-        gradient[positions] -= z @ matrix
-        return -0.5 * float(z @ z)
+        return _add_quadratic(*self.quadratic, theta, gradient)
 
     def draw(self, thetas: NDArray, rng: np.random.Generator) -> NDArray:
         z = rng.standard_normal((len(thetas), len(self.own)))
@@ -182,19 +185,8 @@ class Stacked(Term):
         mean, root = np.concatenate([p.mean for p in self.parts]), block_diag(*(p.root for p in self.parts))
         return JointNormal(self.name, self.own, spread @ mean, spread @ root, self.own[:0], links[:, :0])
 
-    @cached_property
-    def quadratic(self) -> tuple[NDArray, NDArray]:
-        matrix = np.zeros((len(self.own),) * 2)
-        for part in self.parts:
-            positions, rows, _ = part.quadratic
-            matrix[np.ix_(np.searchsorted(self.own, part.own), np.searchsorted(self.own, positions))] = rows
-        return matrix, self.joint.mean
-
     def add_gradient(self, theta: NDArray, gradient: NDArray) -> float:
-        matrix, mean = self.quadratic
-        z = matrix @ (theta[self.own] - mean)
-        gradient[self.own] -= z @ matrix
-        return -0.5 * float(z @ z)
+        return sum(part.add_gradient(theta, gradient) for part in self.parts)
 
     def draw(self, thetas: NDArray, rng: np.random.Generator) -> NDArray:
         return self.joint.draw(thetas, rng)
@@ -253,15 +245,17 @@ class LKJ(Term):
         if self.eta == 1 and not (self.is_complete and len(self.own) > 1):
             return pm.Uniform(self.name, -1, 1, **options)
 
-        def logp(value: Tensor) -> Tensor:
+        def logp(value: Tensor, like: Tensor) -> Tensor:
             upper = pt.zeros((self._size,) * 2)[tuple(np.transpose(self.pairs))].set(value.ravel())
             return (self.eta - 1) * pt.linalg.slogdet(upper + upper.T + np.eye(self._size))[1]
 
-        def random(rng: np.random.Generator, size: Any) -> NDArray:
-            return self.draw(np.empty((1, 0)), rng).reshape(options["shape"])
+        def random(like: NDArray, rng: np.random.Generator, size: Any) -> NDArray:
+            return self.draw(np.empty((1, 0)), rng).reshape(like.shape)
 
-        signature = "->(k)" if options["shape"] else "->()"
-        return pm.CustomDist(self.name, logp=logp, random=random, signature=signature, **options)
+        like = np.zeros(options["shape"])  # PyMC reads the shape of a draw from an argument.
+        return pm.CustomDist(
+            self.name, like, logp=logp, random=random, signature="(k)->(k)" if like.ndim else "()->()", **options
+        )
 
 
 @dataclass(frozen=True)
@@ -272,8 +266,24 @@ class JointPrior:
     lower: NDArray
     upper: NDArray
 
+    @cached_property
+    def _merged(self) -> tuple[NDArray, NDArray, NDArray, list[Term]]:
+        """All the normal terms as one quadratic form, which is quicker, and the other terms."""
+        terms = [part for term in self.terms for part in getattr(term, "parts", [term])]
+        forms = [term.quadratic for term in terms if isinstance(term, JointNormal)]
+        positions = np.unique(np.concatenate([np.empty(0, int), *(form[0] for form in forms)]))
+        matrix = np.vstack(
+            [np.empty((0, len(positions))), *(rows @ (own[:, None] == positions) for own, rows, _ in forms)]
+        )
+        vector = np.concatenate([[], *(form[2] for form in forms)])
+        return positions, matrix, vector, [term for term in terms if not isinstance(term, JointNormal)]
+
     def add_gradient(self, theta: NDArray, gradient: NDArray) -> float:
-        return sum([term.add_gradient(theta, gradient) for term in self.terms])
+        positions, matrix, vector, others = self._merged
+        value = _add_quadratic(positions, matrix, vector, theta, gradient)
+        for term in others:
+            value += term.add_gradient(theta, gradient)
+        return value
 
     def log_densities(self, thetas: NDArray) -> Mapping[str, NDArray]:
         """Each term's log density, up to a constant, at each row of ``thetas``."""

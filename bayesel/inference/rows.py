@@ -39,7 +39,7 @@ class Index:
 
     def __call__(self, theta: Any) -> Any:
         """The index, from an array or a tensor."""
-        value = theta[self.positions] @ self.matrix
+        value = theta[self.positions].dot(self.matrix)
         if self.offset is not None:
             value = value + self.offset
         return value if self.effects is None else value + (theta[self.effects] * self.slopes).sum(axis=0)
@@ -133,7 +133,7 @@ class Rows:
         values, d_index, *d_shared = self.derivatives(theta, self.index(theta))
         gradient = np.zeros(len(theta))
         for index, slope in zip(self.indices, d_index, strict=True):
-            gradient[index.positions] += index.matrix @ slope
+            gradient[index.positions] += index.matrix.dot(slope)
             if index.effects is not None:
                 gradient += np.bincount(index.effects.ravel(), (index.slopes * slope).ravel(), len(theta))
         for positions, slope in zip(self.shared.values(), d_shared, strict=True):

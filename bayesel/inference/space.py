@@ -30,7 +30,7 @@ def _maps(parts: tuple[tuple[Bijection, int], ...]) -> _Maps:
     cotangents, weight = [x.type() for x in inputs], pt.dscalar()
     values, jacobians = zip(*(part.constrain(x) for (part, _), x in zip(parts, inputs, strict=True)), strict=True)
     log_jacobian = weight * pt.add(*(jacobian.sum() for jacobian in jacobians))
-    total = log_jacobian + pt.add(*(pt.dot(*pair) for pair in zip(values, cotangents, strict=True)))
+    total = log_jacobian + pt.add(*((x * y).sum() for x, y in zip(values, cotangents, strict=True)))
     return _Maps(
         interpret(inputs, values),
         interpret([weight, *inputs, *cotangents], [log_jacobian, *pt.grad(total, inputs)]),

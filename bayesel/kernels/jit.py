@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any
 
 import numba
+from numba.extending import intrinsic
 
 BLOCK = 256  # Cases handled at once: few enough that the scratch arrays stay in cache.
 
@@ -45,3 +46,26 @@ def inline(function: Callable[..., Any]) -> Any:
 def reduction(function: Callable[..., Any]) -> Any:
     """Compile a sum over finite terms. It may be reordered, so that it vectorises."""
     return numba.njit(no_cpython_wrapper=True, **{**_OPTIONS, "fastmath": {"contract", "reassoc"}})(function)
+
+
+def by_symbol(compiled: Any, types: tuple) -> tuple[Any, str]:
+    """A function of one tuple of arguments through which other Numba code calls a kernel, and the kernel's symbol.
+
+    A plain call would copy the kernel into its caller and optimise it again, which takes 15 s or more for every
+    new PyMC model. This calls the machine code that is already loaded.
+    """
+    compiled.compile(types)
+    result = compiled.overloads[types]
+
+    @intrinsic
+    def call(typing_context: Any, arguments: Any) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, packed: Any) -> Any:
+            values = [
+                context.cast(builder, builder.extract_value(packed[0], k), given, wanted)
+                for k, (given, wanted) in enumerate(zip(arguments, types, strict=True))
+            ]
+            return context.call_internal(builder, result.fndesc, result.signature, values)
+
+        return result.signature.return_type(arguments), generate
+
+    return call, result.fndesc.mangled_name

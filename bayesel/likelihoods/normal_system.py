@@ -66,10 +66,9 @@ class NormalSystem:
     def moments(self, index: Tensor, shared: Tensors) -> tuple[Tensor, Tensor]:
         """The means, (variables, rows), and the covariance, (variables, variables, rows or 1)."""
         size, unit = self.size, np.eye(self.size)
-        sd = pt.as_tensor(np.array([sigma or 0.0 for sigma in self.sigmas]))
+        sd = pt.as_tensor(np.array([[sigma or 0.0] for sigma in self.sigmas]))
         if free := [j for j, sigma in enumerate(self.sigmas) if sigma is None]:
-            sd = sd + pt.dot(unit[:, free], shared["sigma"])
-        sd = sd[:, None]
+            sd = sd + pt.dot(unit[:, free], shared["sigma"][:, None])
         for j, row in self.log_sigmas:
             sd = sd * pt.exp(unit[:, [j]] * index[row])
 
@@ -79,7 +78,7 @@ class NormalSystem:
             if self.atanh_rho is not None:
                 corr = corr + slots * pt.tanh(index[self.atanh_rho])
             else:
-                corr = corr + pt.dot(slots.reshape(size * size, -1), shared["rho"]).reshape((size, size, 1))
+                corr = corr + pt.dot(slots.reshape(size * size, -1), shared["rho"][:, None]).reshape((size, size, 1))
         mean, cov = index if index.type.shape[0] == size else index[:size], corr * (sd[:, None] * sd[None])
 
         for choice in self.choices:

@@ -90,7 +90,8 @@ class MixedProcess(Model):
         )
         for (a, b), is_held in zip(system.likelihood.pairs, held, strict=True):
             for source, target in ((system.owners[a], system.owners[b]), (system.owners[b], system.owners[a])):
-                if not is_held and source.name in system.sources[target.name]:
+                # Rows where the source does not apply serve as a control group, which identifies as an exclusion does.
+                if not is_held and source.name in system.sources[target.name] and source.used[target.applies].all():
                     warn_of_no_exclusion(source.name, source.columns, target.name, target.columns)
 
     @cached_property

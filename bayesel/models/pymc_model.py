@@ -50,5 +50,7 @@ def _options(problem: Problem, term: Term, transform: Bijection | None, start: N
     if transform is None and bounds != Bounded() and (type(term) is Term or (isinstance(term, LKJ) and term.eta != 1)):
         transform = bounds
     if transform is not None:
-        options |= {"default_transform": transform, "initval": start[term.own].reshape(shape)}
+        options["default_transform"] = transform
+    if transform is not None or first in problem.layout.of_kind("cuts"):
+        options["initval"] = start[term.own].reshape(shape)
     return options

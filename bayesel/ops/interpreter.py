@@ -12,14 +12,17 @@ from typing import Any
 
 import numpy as np
 import scipy.special
+from pytensor.compile.mode import Mode
 from pytensor.compile.ops import ViewOp
 from pytensor.graph import Apply, Constant, Op
 from pytensor.graph.traversal import toposort
+from pytensor.link.basic import JITLinker
+from pytensor.raise_op import CheckAndRaise
 from pytensor.scalar import Add, Cast, Mul, Neg, Second, Sub, Switch, TrueDiv
-from pytensor.tensor.basic import Join, MakeVector
+from pytensor.tensor.basic import Alloc, Join, MakeVector
 from pytensor.tensor.elemwise import DimShuffle, Elemwise
 from pytensor.tensor.math import Dot, Sum
-from pytensor.tensor.shape import SpecifyShape
+from pytensor.tensor.shape import Reshape, Shape, SpecifyShape
 from pytensor.tensor.subtensor import IncSubtensor, Subtensor, indices_from_subtensor
 
 from bayesel.ops.kernel_op import KernelOp, Tensor
@@ -62,8 +65,8 @@ def interpret(inputs: Sequence[Tensor], outputs: Sequence[Tensor]) -> Function:
         key = (node.op, *arguments)
         if key not in computed:
             function = _as_numpy(node.op, node)
-            if function is None:
-                results = arguments[:1]
+            if (known := _shortcut(node, [scope.get(argument) for argument in arguments])) is not None:
+                results = [arguments[known] if isinstance(known, int) else constant(known)]
             elif all(argument in scope for argument in arguments):
                 with np.errstate(all="ignore"):
                     values = function(*(scope[argument] for argument in arguments))
@@ -89,9 +92,57 @@ def interpret(inputs: Sequence[Tensor], outputs: Sequence[Tensor]) -> Function:
     return scope["graph"]
 
 
+class _Interpreter(JITLinker):
+    def fgraph_convert(self, fgraph: Any, *args: Any, **kwargs: Any) -> Function:
+        return interpret(fgraph.inputs, fgraph.outputs)
+
+    def jit_compile(self, fn: Function) -> Function:
+        return fn
+
+    def create_thunk_inputs(self, storage_map: dict) -> list:
+        return [storage_map[variable] for variable in self.fgraph.inputs]
+
+
+def interpreted_mode() -> Mode:
+    """The interpreter as a compilation mode, for functions that PyMC builds."""
+    return Mode(_Interpreter(), "fast_compile")
+
+
+def _shortcut(node: Apply, values: Sequence[Any]) -> int | np.ndarray | None:
+    """The position of an input that the node merely returns, or its value if shapes alone decide that.
+
+    ``values`` are those of the constant inputs. Gradients are full of such nodes.
+    """
+    op, scalar, output = node.op, getattr(node.op, "scalar_op", None), node.outputs[0].type
+
+    def is_like_output(position: int) -> bool:
+        given = node.inputs[position].type
+        return given.dtype == output.dtype and given.broadcastable == output.broadcastable
+
+    if isinstance(op, Reshape) and None not in output.shape and output == node.inputs[0].type:
+        return 0
+    if isinstance(op, SpecifyShape | ViewOp) or (isinstance(scalar, Cast) and is_like_output(0)):
+        return 0
+    if isinstance(op, CheckAndRaise) and all(values[1:]):
+        return 0
+    if isinstance(op, Shape) and None not in node.inputs[0].type.shape:
+        return np.array(node.inputs[0].type.shape, output.dtype)
+    if isinstance(op, Alloc) and None not in output.shape and output == node.inputs[0].type:
+        return 0
+    if isinstance(scalar, Second):
+        if values[1] is not None and None not in output.shape:
+            return np.broadcast_to(values[1], output.shape).astype(output.dtype)
+        return 1 if is_like_output(1) else None
+    if isinstance(scalar, Add | Mul) and len(values) == 2:
+        for position, other in enumerate(values[::-1]):
+            if other is not None and (other == isinstance(scalar, Mul)).all() and is_like_output(position):
+                return position
+    return None
+
+
 @singledispatch
-def _as_numpy(op: Op, node: Apply) -> Function | None:
-    """The function that computes a node, or None if the node returns its first input."""
+def _as_numpy(op: Op, node: Apply) -> Function:
+    """The function that computes a node."""
 
     def perform(*inputs: Any) -> Any:
         storage = [[None] for _ in node.outputs]
@@ -101,10 +152,14 @@ def _as_numpy(op: Op, node: Apply) -> Function | None:
     return perform
 
 
-@_as_numpy.register(SpecifyShape)
-@_as_numpy.register(ViewOp)
-def _identity(op: Op, node: Apply) -> None:
-    return None
+@_as_numpy.register(Alloc)
+def _alloc(op: Op, node: Apply) -> Function:
+    return lambda value, *shape: np.full(shape, value)
+
+
+@_as_numpy.register(Reshape)
+def _reshape(op: Op, node: Apply) -> Function:
+    return lambda x, shape: x.reshape(shape.tolist())
 
 
 @_as_numpy.register(KernelOp)
@@ -113,12 +168,12 @@ def _kernel(op: KernelOp, node: Apply) -> Function:
 
 
 @_as_numpy.register(Elemwise)
-def _elementwise(op: Op, node: Apply) -> Function | None:
+def _elementwise(op: Op, node: Apply) -> Function:
     scalar, dtype = op.scalar_op, node.outputs[0].dtype
     if isinstance(scalar, Cast):
-        return None if node.inputs[0].dtype == dtype else lambda x: x.astype(dtype)
+        return lambda x: x.astype(dtype)
     if isinstance(scalar, Second):
-        return lambda like, x: x if like.shape == x.shape else x + np.zeros(like.shape, dtype)
+        return lambda like, x: x + np.zeros(like.shape, dtype)
     function = _OPERATORS.get(type(scalar))
     if function is None and (spec := getattr(scalar, "nfunc_spec", None)) and spec[1] == len(node.inputs):
         module, _, name = spec[0].rpartition(".")

@@ -1,9 +1,11 @@
 """One Op for every kernel that returns its values together with their derivatives."""
 
+import hashlib
 import importlib
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import numba
 import numpy as np
 import pytensor.tensor as pt
 from numpy.typing import NDArray
@@ -12,7 +14,7 @@ from pytensor.graph import Apply, Op
 from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_and_cache_key
 from pytensor.link.utils import compile_function_src
 
-from bayesel.kernels.jit import SOURCE_DIGEST
+from bayesel.kernels.jit import by_symbol
 
 type Tensor = Any
 
@@ -88,13 +90,14 @@ class KernelOp(Op):
 
 @register_funcify_and_cache_key(KernelOp)
 def _compile(op: KernelOp, node: Apply, **kwargs: Any) -> tuple[Any, str]:
+    arrays = tuple(numba.types.Array(numba.float64, x.ndim, "C") for x in node.inputs)
+    kernel, symbol = by_symbol(op.kernel, arrays + tuple(map(numba.typeof, op.options)))
     names = [f"x{position}" for position in range(len(node.inputs))]
     arguments = [f"{name}.copy()" for name in names] + [repr(option) for option in op.options]
-    source = f"def call({', '.join(names)}):\n    return kernel({', '.join(arguments)})"
-    call = compile_function_src(source, "call", {"kernel": op.kernel})
-    # PyTensor's cache key knows nothing of the kernel's source, so an upgrade would return old numbers.
-    key = "_".join(map(str, (op.name, len(names), *op.options, SOURCE_DIGEST)))
-    return numba_njit(call, fastmath=False), key
+    source = f"def call({', '.join(names)}):\n    return kernel(({', '.join(arguments)},))"
+    # PyTensor's cache key knows nothing of the kernel's source, but the symbol holds a digest of it.
+    key = hashlib.sha256(f"{symbol}{op.options}".encode()).hexdigest()
+    return numba_njit(compile_function_src(source, "call", {"kernel": kernel}), fastmath=False), key
 
 
 def by_row(op: KernelOp, *arguments: Tensor) -> Tensor:

@@ -1,0 +1,31 @@
+# Every target sets up .venv first, so a fresh clone needs only Python 3.12 or later.
+BIN := .venv/bin
+READY := .venv/.ready
+
+.PHONY: demo test lint
+
+demo: $(READY)
+	$(BIN)/python -m bayesel
+
+test: $(READY)
+	$(BIN)/python -m pytest -n auto --maxprocesses 4 --dist loadfile
+
+lint: $(READY)
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+$(BIN)/python:
+	@for python in $(PYTHON) python3 python python3.12 python3.13 python3.14 \
+	    $${PYENV_ROOT:-$$HOME/.pyenv}/versions/3.1[2-9]*/bin/python; do \
+	  if $$python -c 'import sys; sys.exit(sys.version_info < (3, 12))' 2>/dev/null; then \
+	    echo "Making .venv with $$python"; exec $$python -m venv .venv; \
+	  fi; \
+	done; \
+	echo "bayesel needs Python 3.12 or later, and none was found. Install one, or run make PYTHON=/path/to/python." >&2; \
+	exit 1
+
+$(READY): pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable ".[dev]"
+	@touch $@

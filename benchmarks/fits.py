@@ -1,0 +1,51 @@
+"""Default fits of harder models: how long they take, and whether they converge."""
+
+import numpy as np
+import pytest
+
+import bayesel as bs
+from benchmarks.common import run_sections, timed
+from tests import cases, systems
+
+
+def sampled(name, model, seed=1):
+    seconds, posterior = timed(lambda: model.fit(random_seed=seed, progressbar=False))
+    table = posterior._diagnostics
+    return (
+        f"{name}: fit() {seconds:.0f} s, {posterior._statistics['diverging'].sum():.0f} divergences, R-hat up to "
+        f"{table.r_hat.max():.3f}, at least {table[['ess_bulk', 'ess_tail']].min().min():.0f} effective draws, "
+        f"{posterior._statistics['n_steps'].mean():.0f} steps a draw"
+    )
+
+
+def reference_cases(prefix):
+    for name in cases.names(prefix):
+        try:
+            model = getattr(cases, name)()
+        except pytest.skip.Exception as reason:
+            yield f"{name}: {reason}"
+        else:
+            yield f"{sampled(name, model)}; mle() {timed(model.mle)[0]:.1f} s"
+
+
+def heckman():
+    yield from reference_cases("heckman")
+
+
+def travel():
+    yield from reference_cases("mixed_multinomial")
+
+
+def probits():
+    for size in (3, 5):
+        for n in (1250, 2500, 5000):
+            equations, data, truth = systems.probits(np.random.default_rng(0), n, size)
+            model = bs.MixedProcess(equations, data)
+            seconds = timed(lambda model=model, truth=truth: model._problem.rows.total(model._theta(truth)), 3)[0]
+            yield f"{size} probits, {n:,} rows: gradient {1e6 * seconds / n:.2f} microseconds a row on one core"
+        seconds, estimate = timed(model.mle)
+        yield f"{size} probits, {n:,} rows: mle() {seconds:.1f} s, simulation error {estimate.simulation_error}"
+
+
+if __name__ == "__main__":
+    run_sections([heckman, travel, probits])
