@@ -18,6 +18,7 @@ from bayesel.kernels.points import GHK
 from bayesel.models.equations import Continuous, Interval, Multinomial, Ordered, Probit, Tobit
 from bayesel.models.heckman import Heckman
 from bayesel.models.mixed import MixedProcess
+from bayesel.models.modulated import Modulated
 from bayesel.results.estimate import Estimate
 from bayesel.results.posterior import Posterior
 from bayesel.workflow.comparison import lr_test
@@ -39,6 +40,7 @@ __all__ = [
     "IdentificationWarning",
     "Interval",
     "MixedProcess",
+    "Modulated",
     "Multinomial",
     "MultipleModesWarning",
     "Ordered",

@@ -91,8 +91,8 @@ class Levels:
         return cls(tuple(labels), template)
 
     def write(self, codes: NDArray) -> Any:
-        """The user's values for these codes; -1 is missing."""
-        template = self.template
+        """The user's values for these codes, which may be NaN."""
+        template, codes = self.template, np.nan_to_num(codes, nan=-1).astype(int)
         if (codes < 0).any() and template.dtype == bool:
             template = template.astype(float)
         return template.reindex(codes).array

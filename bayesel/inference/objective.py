@@ -56,6 +56,10 @@ class Objective:
             moving = loadings.any(axis=0)
             self._loadings.append((np.flatnonzero(self.linear)[moving], loadings[:, moving].T))
         missed = start - space.constrain(self.origin)
+        for parameter, intercept, amount in rows.shifts:
+            missed[intercept] += amount * missed[parameter]
+            entry = np.ix_(self.linear & (space.free == intercept), space.straight & (space.free == parameter))
+            self.basis[entry] = -amount * space.layout.unit[parameter]
         self.origin[self.linear] += (
             whitening @ (stacked @ whitening).T @ np.concatenate([r @ missed[p] for p, r in roots])
         )

@@ -75,6 +75,8 @@ class Rows:
     data: Mapping[str, NDArray]
     weights: NDArray
     chunk: int = 16384  # Rows for one thread at a time.
+    # (parameter, intercept, amount): a shared parameter that moves an index as that intercept times the amount does.
+    shifts: tuple[tuple[int, int, float], ...] = ()
 
     def __len__(self) -> int:
         return len(self.weights)

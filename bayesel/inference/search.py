@@ -70,7 +70,7 @@ def _detour(objective: Objective, point: NDArray, detour: Mapping[int, float]) -
         return None
     coordinates = objective.origin + objective.basis @ point
     coordinates[held] = [detour[position] for position in objective.space.free[held]]
-    return climb(objective, objective.point(coordinates), held, 100 * LOOSE)[0]
+    return climb(objective, np.where(held, objective.point(coordinates), point), held, 100 * LOOSE)[0]
 
 
 def _add(modes: list[Mode], objective: Objective, start: NDArray) -> None:

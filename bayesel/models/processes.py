@@ -106,7 +106,7 @@ class Process:
     def write(self, values: NDArray) -> dict[str, Any]:
         """Responses as the user's columns."""
         assert self.levels is not None
-        return {self.formula.written: self.levels.write(np.nan_to_num(values, nan=-1).astype(int))}
+        return {self.formula.written: self.levels.write(values)}
 
     def read_value(self, value: Any) -> NDArray:
         """A response that a user names, as in ``given=``."""

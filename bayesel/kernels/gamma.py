@@ -1,0 +1,38 @@
+"""The log gamma function, in forms that vectorise."""
+
+from scipy import special
+
+from bayesel.kernels.elementary import LOG_SQRT_2PI, log, polynomial
+from bayesel.kernels.jit import inline
+
+_SHIFT = 8  # Stirling's series of eight terms is exact in double precision from here up.
+_BERNOULLI = special.bernoulli(16)[2::2].tolist()
+_SERIES = tuple(b / ((2 * k + 2) * (2 * k + 1)) for k, b in enumerate(_BERNOULLI))
+_SERIES_SLOPE = tuple(-b / (2 * k + 2) for k, b in enumerate(_BERNOULLI))
+
+
+@inline
+def _series(x: float) -> tuple[float, float]:
+    inverse = 1.0 / x
+    square = inverse * inverse
+    return inverse * polynomial(square, _SERIES), square * polynomial(square, _SERIES_SLOPE)
+
+
+@inline
+def log_gamma(x: float) -> tuple[float, float]:
+    """The value and its derivative, for x > 0."""
+    product, slope = x, 1.0
+    for k in range(1, _SHIFT):
+        product, slope = product * (x + k), slope * (x + k) + product
+    z, product, slope = (x + _SHIFT, product, slope) if x < _SHIFT else (x, 1.0, 0.0)
+    rest, rest_slope = _series(z)
+    value = (z - 0.5) * log(z) - z + LOG_SQRT_2PI + rest - log(product)
+    return value, log(z) - 0.5 / z + rest_slope - slope / product
+
+
+@inline
+def stirling_error(x: float) -> tuple[float, float]:
+    """log Gamma(x) less Stirling's approximation, and its derivative. Ratios of large gammas need it."""
+    value, slope = log_gamma(x)
+    direct = value - (x - 0.5) * log(x) + x - LOG_SQRT_2PI, slope - log(x) + 0.5 / x
+    return direct if x < _SHIFT else _series(x)

@@ -1,0 +1,102 @@
+"""The joint log density of an outcome and of whether it is seen, summed or integrated where the outcome is unknown."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from bayesel.kernels.elementary import exp, log
+from bayesel.kernels.families import log_density
+from bayesel.kernels.jit import BLOCK, helper, kernel
+from bayesel.kernels.mechanisms import log_chance
+from bayesel.kernels.quadrature import integrator, workspace
+
+COUNTS, POSITIVE, REAL = range(3)
+
+
+@helper
+def _integrand(arguments: tuple, at: NDArray, count: int, values: NDArray) -> None:
+    """Positive outcomes are integrated in log y. The rows after the log are its derivatives, then y."""
+    family, mechanism, support, seen, tau, slope, x, pushed, chance = arguments
+    if support == POSITIVE:
+        for i in range(count):
+            x[0, i], x[1, i] = exp(at[i]), at[i]
+    else:
+        for i in range(count):
+            x[0, i] = at[i]
+    for i in range(count):
+        pushed[0, i], pushed[1, i] = tau, slope * x[0, i]
+    whole_vectors = (count + 3) // 4 * 4  # Spare lanes cost less than a scalar remainder.
+    log_density(family, x, values, whole_vectors, np.bool_(True))
+    log_chance(mechanism, pushed, chance, whole_vectors, seen)
+    for i in range(count):
+        values[0, i] += chance[0, i] + (at[i] if support == POSITIVE else 0.0)
+        values[3, i], values[4, i], values[5, i] = chance[1, i], chance[2, i] * x[0, i], x[0, i]
+
+
+_integrate = integrator(_integrand)
+
+
+@kernel
+def modulated_logprob(
+    first: NDArray,
+    second: NDArray,
+    tau: NDArray,
+    slope: NDArray,
+    tilt: NDArray,
+    y: NDArray,
+    seen: NDArray,
+    trials: NDArray,
+    mean: NDArray,
+    sd: NDArray,
+    family: int,
+    mechanism: int,
+    support: int,
+) -> tuple[NDArray, NDArray, NDArray, NDArray, NDArray, NDArray]:
+    """log f(y) G(y) where ``seen``, and log f(y) (1 - G(y)) elsewhere; or their totals over y, where y is NaN.
+
+    ``tilt`` must be zero. It stands for a factor exp(tilt * y), so its derivative is the conditional mean of y.
+    ``mean`` and ``sd`` only tell the quadrature where to begin.
+    """
+    result = np.empty((6, len(y)))
+    x, pushed, rows = np.ones((5, BLOCK)), np.zeros((2, BLOCK)), np.empty(BLOCK + 1, np.int64)
+    density, chance = np.empty((3, BLOCK)), np.empty((3, BLOCK))
+    for start in range(0, len(y), BLOCK):
+        for side in range(2):
+            count = np.int64(0)
+            for i in range(start, min(start + BLOCK, len(y))):
+                rows[count] = i
+                count += (seen[i] == side) & (not np.isnan(y[i]))
+            for m in range(count):
+                i = rows[m]
+                x[0, m], x[2, m], x[3, m], x[4, m] = y[i], first[i], second[i], trials[i]
+                pushed[0, m], pushed[1, m] = tau[i], slope[i] * y[i]
+            for m in range(count if support == POSITIVE else 0):
+                x[1, m] = log(x[0, m])
+            log_density(family, x, density, count, np.bool_(False))
+            log_chance(mechanism, pushed, chance, count, side == 1)
+            for m in range(count):
+                i = rows[m]
+                result[0, i], result[1, i], result[2, i] = density[0, m] + chance[0, m], density[1, m], density[2, m]
+                result[3, i], result[4, i], result[5, i] = chance[1, m], chance[2, m] * y[i], y[i]
+
+    scratch = workspace(5)
+    for i in range(len(y)):
+        if not np.isnan(y[i]):
+            continue
+        x[2, 0], x[3, 0], x[4, 0] = first[i], second[i], trials[i]
+        lower, upper, tolerance = -np.inf, np.inf, 1e-9
+        if support == COUNTS:
+            lower, upper, left, right = 0.0, trials[i], 0.0, 1.0
+            while right < min(upper, mean[i] + 7.0 * sd[i] + 4.0, 2.0**53):
+                right *= 2.0
+            tolerance += 1e-13 * right  # The terms of a large count's log density cancel.
+        elif support == POSITIVE:
+            reach = min(8.0 * sd[i] / mean[i], 3.0)
+            left, right = first[i] - reach, first[i] + reach
+        else:
+            left, right = mean[i] - 8.0 * sd[i], mean[i] + 8.0 * sd[i]
+            tolerance += 1e-14 * abs(mean[i]) / sd[i]
+        arguments = (family, mechanism, support, seen[i] == 1.0, tau[i], slope[i], x, pushed, chance)
+        result[0, i] = _integrate(arguments, lower, upper, left, right, support == COUNTS, tolerance, scratch)
+        for k in range(1, 6):
+            result[k, i] = scratch[3][k]
+    return result[0], result[1], result[2], result[3], result[4], result[5]

@@ -1,0 +1,84 @@
+"""An outcome of any family, seen with a chance G(y) that depends on the outcome itself.
+
+A row that is seen contributes f(y) G(y). One that is not contributes E[1 - G(Y)], computed directly.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pytensor.tensor as pt
+
+from bayesel.kernels.modulated import modulated_logprob
+from bayesel.likelihoods.families import FAMILIES, LINKS, MECHANISMS, Law
+from bayesel.likelihoods.normal_system import Tensors
+from bayesel.ops.kernel_op import KernelOp, Tensor
+
+
+@dataclass(frozen=True)
+class Modulation:
+    """``index`` is the selection index, then the outcome's. Shared are ``alpha`` and any ``extra`` of the family.
+
+    Data are ``y``, NaN where it is unseen, and ``trials``, which is infinite for a family that has none.
+    """
+
+    family: str
+    link: str
+    mechanism: str
+    scaled: bool
+
+    def __call__(self, index: Tensor, shared: Tensors, data: Tensors) -> Tensor:
+        law, y = self.law(index[1], shared, data), data["y"]
+        unseen, slope = pt.isnan(y), self.slope(law, shared)
+        closed = MECHANISMS[self.mechanism].log_unseen(FAMILIES[self.family], law, index[0], slope)
+        if closed is None:
+            return self.joint(law, index[0], slope, y, ~unseen)[0]
+        return pt.where(unseen, closed, self.joint(law, index[0], slope, pt.where(unseen, 1.0, y), 1.0)[0])
+
+    def law(self, index: Tensor, shared: Tensors, data: Tensors) -> Law:
+        if log_chances := LINKS[self.link].log_chances:
+            success, failure = log_chances(index)
+            return Law(success, failure, data["trials"] * pt.exp(success), data["trials"])
+        second = pt.zeros_like(index) + shared.get("extra", 1.0)
+        return Law(index, second, pt.exp(index) if self.link == "log" else index, data["trials"])
+
+    def slope(self, law: Law, shared: Tensors) -> Tensor:
+        return shared["alpha"] / law.mean if self.scaled else shared["alpha"] + pt.zeros_like(law.mean)
+
+    def joint(self, law: Law, tau: Tensor, slope: Tensor, y: Tensor, seen: Tensor) -> tuple[Tensor, Tensor]:
+        """The log density of y and of being seen or not, totalled over y where that is NaN; and y's mean given that."""
+        family, zeros = FAMILIES[self.family], pt.zeros_like(tau)
+        op = KernelOp(modulated_logprob, (family.kernel, MECHANISMS[self.mechanism].kernel, family.support), 5)
+        y, seen = (x if getattr(x, "ndim", 0) else zeros + x for x in (y, seen))
+        outputs = op(law.first, law.second, tau, slope, zeros, y, seen, law.trials, law.mean, pt.sqrt(family.variance(law)))
+        return outputs[0], outputs[5]
+
+
+@dataclass(frozen=True)
+class Quantity:
+    """A graph of one kind of prediction."""
+
+    model: Modulation
+    kind: str
+
+    def __call__(self, index: Tensor, shared: Tensors, data: Tensors) -> Tensor:
+        law = self.model.law(index[1], shared, data)
+
+        def joint(y: Tensor, seen: float) -> tuple[Tensor, Tensor]:
+            return self.model.joint(law, index[0], self.model.slope(law, shared), y, seen)
+
+        match self.kind:
+            case "law":
+                return pt.stack([law.first, law.second, law.mean])
+            case "chance":
+                return pt.exp(joint(data["y"], 1)[0] - pt.logaddexp(joint(data["y"], 1)[0], joint(data["y"], 0)[0]))
+            case "population":
+                return law.mean
+            case "selection":
+                return pt.exp(joint(np.nan, 1)[0])
+            case "selected" | "unselected":
+                return joint(np.nan, float(self.kind == "selected"))[1]
+            case "zero_filled":
+                return pt.exp(joint(np.nan, 1)[0]) * joint(np.nan, 1)[1]
+            case "log_odds_ratio":
+                return joint(1, 1)[0] - joint(1, 0)[0] - joint(0, 1)[0] + joint(0, 0)[0]
+        raise ValueError(self.kind)
