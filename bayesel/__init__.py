@@ -4,7 +4,7 @@ from importlib import import_module, metadata
 from typing import TYPE_CHECKING, Any
 
 from bayesel import ops
-from bayesel.datasets import load_data
+from bayesel.datasets import load_data, simulate_truncated
 from bayesel.errors import (
     BayeselWarning,
     ConvergenceWarning,
@@ -19,6 +19,7 @@ from bayesel.models.equations import Continuous, Interval, Multinomial, Ordered,
 from bayesel.models.heckman import Heckman
 from bayesel.models.mixed import MixedProcess
 from bayesel.models.modulated import Modulated
+from bayesel.models.sieve import CopulaSieve
 from bayesel.results.estimate import Estimate
 from bayesel.results.posterior import Posterior
 from bayesel.workflow.comparison import lr_test
@@ -33,6 +34,7 @@ __all__ = [
     "BayeselWarning",
     "Continuous",
     "ConvergenceWarning",
+    "CopulaSieve",
     "DataError",
     "DataWarning",
     "Estimate",
@@ -52,6 +54,7 @@ __all__ = [
     "load_data",
     "lr_test",
     "ops",
+    "simulate_truncated",
 ]
 
 

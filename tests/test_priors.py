@@ -4,7 +4,6 @@ import pytest
 from scipy import stats
 
 import bayesel as bs
-from bayesel.ops.interpreter import interpreted_mode
 from helpers import FIND_MAP, assert_same_fit, case, case_mle, quiet, selection_data
 
 DATA = selection_data(200)
@@ -56,7 +55,7 @@ def test_pymc_model_has_the_density_that_our_fits_use(name):
         pymc_model.logp(jacobian=False),
         *pymc_model.replace_rvs_by_values([pymc_model[v] for v in problem.layout.blocks]),
     ]
-    function = pymc_model.compile_fn(outputs, inputs=pymc_model.value_vars, mode=interpreted_mode())
+    function = pymc_model.compile_fn(outputs, inputs=pymc_model.value_vars, mode="FAST_COMPILE")
     start = pm.initial_point.make_initial_point_fn(model=pymc_model, return_transformed=True)(0)
     gaps, rng = [], np.random.default_rng(0)
     for _ in range(4):

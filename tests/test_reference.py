@@ -15,7 +15,7 @@ def assert_close(found, expected, rtol=0.0, atol=0.0):
     assert not off.any(), pd.DataFrame({"found": found, "expected": expected}).loc[off.index[off]]
 
 
-@pytest.mark.parametrize("name", cases.names("heckman") + cases.names("mixed"))
+@pytest.mark.parametrize("name", cases.names())
 def test_maximum_likelihood(name):
     expected = cases.expected(name)
     tolerance, search = expected["tolerance"], expected.get("search", True)

@@ -1,18 +1,19 @@
 """One chain of PyMC's NUTS, in coordinates where the density is close to a standard normal."""
 
-from collections.abc import Callable, Iterator, Sequence
+import math
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any, Protocol
 
 import numpy as np
 import pymc as pm
-import pytensor.tensor as pt
 from numpy.typing import NDArray
+from pymc.blocking import RaveledVars
+from pymc.step_methods.hmc.integration import State
 from pymc.step_methods.hmc.quadpotential import QuadPotentialDiag
-from pytensor.graph import Apply, Op
+from pytensor.compile.mode import Mode
 
 from bayesel.errors import DataError, check_count, check_fraction
-from bayesel.ops.interpreter import interpreted_mode
 
 # ArviZ's name for each statistic, and PyMC's.
 STATISTICS = {
@@ -26,6 +27,7 @@ STATISTICS = {
     "reached_max_treedepth": "reached_max_treedepth",
 }
 
+_LONGEST_STEP = 1.35  # Three such steps pass half a turn. Longer ones would circle back to where they began.
 _WINDOWS = (0.05, 0.3, 0.7)  # Fractions of the tuning between which draws refine the coordinates.
 _PRIOR_DRAWS = 5.0  # How many draws the current coordinates count for in each refinement.
 
@@ -50,14 +52,18 @@ class Tuning:
         check_count("max_treedepth", self.max_treedepth)
 
 
-class Whitened(Op):
-    """The density and its gradient at ``centre + root @ z``. Coordinates beyond the root's get a scale each."""
+class Whitened:
+    """The density at ``centre + root @ z``, and NUTS's integrator for it. Coordinates beyond the root's get a scale each.
 
-    itypes, otypes = [pt.dvector], [pt.dscalar, pt.dvector]  # noqa: RUF012
+    Leapfrog spends most of its accuracy on the standard normal that this density nearly is. That part of the motion
+    is a rotation, which is done exactly, so only the remainder limits the step (split HMC: Shahbaba, Lan, Johnson and
+    Neal, 2014). On a nearly normal posterior a draw then takes 3 gradients in place of 7.
+    """
 
     def __init__(self, density: Density, centre: NDArray, root: NDArray) -> None:
         self.density, self.centre, self.root = density, centre, root
         self.scales = np.ones(len(centre) - len(root))
+        self._recent: dict[bytes, tuple[float, NDArray]] = {}
 
     def point(self, z: NDArray) -> NDArray:
         if not len(self.scales):
@@ -70,12 +76,22 @@ class Whitened(Op):
             return value, gradient @ self.root
         return value, np.concatenate([gradient[: len(self.root)] @ self.root, gradient[len(self.root) :] * self.scales])
 
-    def perform(self, node: Apply, inputs: Sequence[NDArray], outputs: Sequence[list]) -> None:
-        value, outputs[1][0] = self.evaluate(inputs[0])
-        outputs[0][0] = np.asarray(value if value < np.inf else -np.inf)  # NaN counts as a divergence.
+    def compute_state(self, q: RaveledVars, p: NDArray) -> State:
+        """The start of a trajectory, which the last trajectory has already evaluated."""
+        value, gradient = known = self._recent.get(q.data.tobytes()) or self.evaluate(q.data)
+        self._recent = {q.data.tobytes(): known}
+        return State(q, p, p, gradient, 0.5 * p.dot(p) - value, value, 0)
 
-    def pullback(self, inputs: Sequence[Any], outputs: Sequence[Any], cotangents: Sequence[Any]) -> list:
-        return [cotangents[0] * outputs[1]]
+    def step(self, epsilon: float, state: State) -> State:
+        epsilon, z = float(epsilon), state.q.data
+        cos, sin = math.cos(epsilon), math.sin(epsilon)
+        p = state.p + 0.5 * epsilon * (state.q_grad + z)
+        z, p = cos * z + sin * p, cos * p - sin * z
+        value, gradient = self._recent[z.tobytes()] = self.evaluate(z)
+        p += 0.5 * epsilon * (gradient + z)
+        energy = 0.5 * p.dot(p) - value if value < math.inf else math.inf  # NaN counts as a divergence.
+        place = state.index_in_trajectory + (1 if epsilon > 0 else -1)
+        return State(RaveledVars(z, state.q.point_map_info), p, p, gradient, energy, value, place)
 
     def refine(self, draws: NDArray) -> NDArray:
         """Rescale so that draws and gradients have one covariance, and return the last draw in the new coordinates.
@@ -89,8 +105,12 @@ class Whitened(Op):
         half = _power(spread, 0.5)
         change = _power(half @ _power(half @ steepness @ half, -0.5) @ half, 0.5)
         stretch = (((x[:, dense:] ** 2).sum(0) + _PRIOR_DRAWS) / ((g[:, dense:] ** 2).sum(0) + _PRIOR_DRAWS)) ** 0.25
-        self.root, self.scales = self.root @ change, self.scales * stretch
-        return np.concatenate([np.linalg.solve(change, draws[-1, :dense]), draws[-1, dense:] / stretch])
+        middle = draws.mean(axis=0)
+        middle[:dense] += change @ change @ gradients[:, :dense].mean(axis=0)
+        middle[dense:] += stretch**2 * gradients[:, dense:].mean(axis=0)
+        self.centre, self.root, self.scales = self.point(middle), self.root @ change, self.scales * stretch
+        last, self._recent = draws[-1] - middle, {}
+        return np.concatenate([np.linalg.solve(change, last[:dense]), last[dense:] / stretch])
 
 
 def _power(matrix: NDArray, exponent: float) -> NDArray:
@@ -98,18 +118,25 @@ def _power(matrix: NDArray, exponent: float) -> NDArray:
     return vectors * values**exponent @ vectors.T
 
 
+def _limit_step(step_size: float, rng: np.random.Generator) -> float:
+    return min(step_size, _LONGEST_STEP * rng.uniform(0.85, 1.0))
+
+
 def _stepper(whitened: Whitened, tuning: Tuning) -> Any:
     size = len(whitened.centre)
     with pm.Model(model=None):
-        pm.Potential("density", whitened(pm.Flat("z", shape=size))[0])
-        return pm.NUTS(
+        pm.Flat("z", shape=size)  # Only a shape: the integrator supplies the density.
+        step = pm.NUTS(
             potential=QuadPotentialDiag(np.ones(size)),
-            step_scale=1.0,
+            step_scale=0.5 * size**0.25,
+            step_rand=_limit_step,
             target_accept=tuning.target_accept,
             max_treedepth=tuning.max_treedepth,
             initial_point={"z": np.zeros(size)},
-            compile_kwargs={"mode": interpreted_mode()},
+            compile_kwargs={"mode": Mode("py", None)},
         )
+    step.integrator = whitened
+    return step
 
 
 def _start(whitened: Whitened, rng: np.random.Generator) -> NDArray:
@@ -144,7 +171,7 @@ def run_chain(
         if number == tuning.tune:
             step.stop_tuning()
         point, (stats,) = step.step({"z": z})
-        z = point["z"]
+        z, stats["step_size"] = point["z"], min(stats["step_size"], _LONGEST_STEP)
         if first <= number < ends[-1]:
             window.append(z)
         yield record

@@ -18,6 +18,9 @@ from bayesel.ops.interpreter import Function, interpret
 from bayesel.ops.kernel_op import Tensor
 from bayesel.patterns import Pair, complete
 
+# The lower ends of the default priors, so that a model that is only maximised never builds their graphs.
+_DEFAULT_FAMILIES = {"Normal": -np.inf, "HalfNormal": 0.0, "HalfStudentT": 0.0, "LogNormal": 0.0}
+
 
 @dataclass(frozen=True)
 class Distribution:
@@ -51,14 +54,17 @@ def _density(distribution: Distribution, size: int) -> Function:
 
 
 @lru_cache(maxsize=256)
-def support(distribution: Distribution, size: int) -> tuple[NDArray, NDArray]:
+def support(distribution: Distribution, size: int, check: bool = False) -> tuple[NDArray, NDArray]:
     """The ends of each element's support, read from the transform that PyMC would use."""
+    if distribution.name in _DEFAULT_FAMILIES and not check:
+        return np.full(size, _DEFAULT_FAMILIES[distribution.name]), np.full(size, np.inf)
     with pm.Model(model=None) as model:
         variable = getattr(pm, distribution.name)("x", **distribution.values, shape=(size,))
     ends = [np.full(size, -np.inf), np.full(size, np.inf)]
     if (transform := model.rvs_to_transforms[variable]) is not None:
         ends = list(interpret([], [transform.backward(pt.as_tensor(end), *variable.owner.inputs) for end in ends])())
-    _density(distribution, size)(np.zeros(size))  # Impossible arguments raise here.
+    if check:
+        _density(distribution, size)(np.zeros(size))  # Impossible arguments raise here.
     return ends[0], ends[1]
 
 
@@ -97,6 +103,9 @@ class Independent(Term):
     @cached_property
     def _density(self) -> Function:
         return _density(self.distribution, len(self.own))
+
+    def bounds(self) -> tuple[NDArray, NDArray]:
+        return support(self.distribution, len(self.own))
 
     def add_gradient(self, theta: NDArray, gradient: NDArray) -> float:
         try:

@@ -41,8 +41,13 @@ def find_modes(objective: Objective, plan: Plan, search: bool) -> list[Mode]:
         if (start := _detour(scout, point, detour)) is not None:
             _add(modes, scout, start)
     if scout is not objective:
-        # A wall or a ridge in the sample may be the sample's alone, so such a top is no place to start from.
-        starts = [mode.point if mode.converged else _withdraw(objective, mode, point) for mode in modes]
+        # A wall or a ridge may be the sample's alone, so all of the data get their own chance to avoid it.
+        starts = [] if modes[0].converged else [point]
+        best_value = max(mode.value for mode in modes)
+        for mode in modes:
+            if mode.converged or mode.value == best_value or not modes[0].converged:
+                starts.append(np.where(mode.at_wall, (mode.point + point) / 2, mode.point))
+        starts = [start for start in starts if np.isfinite(objective(start)[0])] or [np.zeros(len(point))]
         modes = [summit(objective, starts[0])]
         for start in starts[1:]:
             _add(modes, objective, start)
@@ -55,13 +60,6 @@ def _scout(objective: Objective, count: int) -> Objective:
         return objective
     sample = objective.rows.take(np.sort(np.random.default_rng(0).choice(len(objective.rows), count, replace=False)))
     return objective.on(replace(sample, weights=sample.weights * objective.total_weight / sample.weights.sum()))
-
-
-def _withdraw(objective: Objective, mode: Mode, staged: NDArray) -> NDArray:
-    flat = mode.unmeasured[:, : mode.unmeasured.shape[1] - mode.at_wall.sum()]
-    point = mode.point - flat @ (mode.point @ flat)
-    point[mode.at_wall] = (mode.point + staged)[mode.at_wall] / 2
-    return point if np.isfinite(objective(point)[0]) else np.zeros(len(point))
 
 
 def _detour(objective: Objective, point: NDArray, detour: Mapping[int, float]) -> NDArray | None:

@@ -16,7 +16,7 @@ PANEL = 32  # Nodes in each adaptive panel.
 
 _LONGEST_SUM = 52  # Panels of a sum span up to 2 ** 52 integers, beyond which doubles skip some.
 _MOST_PANELS = 2000
-_NEGLIGIBLE = 30.0  # A tail this many log units below the total is left out.
+_NEGLIGIBLE = 27.0  # A tail this many log units below the total is left out.
 
 
 def _gauss_rules() -> tuple[NDArray, NDArray]:
@@ -55,7 +55,7 @@ def workspace(columns: int) -> tuple[NDArray, NDArray, NDArray, NDArray]:
 
 
 @helper
-def _place_nodes(left: float, right: float, discrete: bool, nodes: NDArray) -> int:
+def _place_nodes(left: float, right: float, last: float, discrete: bool, nodes: NDArray) -> int:
     """Fill in a panel's nodes and weights and return their number, which is below PANEL for an exact sum."""
     length = right - left
     if discrete and length < PANEL:
@@ -68,8 +68,9 @@ def _place_nodes(left: float, right: float, discrete: bool, nodes: NDArray) -> i
         rule = int(np.log2(length) + 0.5) if discrete else 0
         for i in range(count):
             nodes[0, i], nodes[1, i] = left + length * _NODES[i], length * _WEIGHTS[rule, i]
-    if discrete and left == 0.0:
-        nodes[1, 0] += 0.5  # Neighbouring panels share their ends, but the first term has no neighbour.
+    if discrete:  # Neighbouring panels share their ends, but the first and last terms have no neighbour.
+        nodes[1, 0] += 0.5 * (left == 0.0)
+        nodes[1, count - 1] += 0.5 * (right == last)
     return count
 
 
@@ -90,7 +91,8 @@ def integrator(integrand: Callable[..., None]) -> Any:
     The integrand puts its log in ``values[0]``, and in further rows anything whose mean under it is wanted.
     The integrator returns the log of the integral, or NaN if it fails, and leaves those means in the last array
     of its workspace. It starts with the window (start, stop) and widens that towards (lower, upper) until both
-    tails are negligible. With ``discrete`` it sums over 0, 1, 2, ... instead, and ``stop`` is a power of two.
+    tails are negligible. With ``discrete`` it sums over 0, 1, 2, ... instead, ``stop`` is a power of two,
+    and the integrand must vanish beyond ``upper``.
     """
 
     def integrate(
@@ -116,7 +118,7 @@ def integrator(integrand: Callable[..., None]) -> Any:
                 floor = unit + np.log(sums[0] / window) - _NEGLIGIBLE
                 if stop < upper and not at_stop < floor:
                     pending[0, 0] = stop
-                    pending[0, 1] = stop = min(stop + window, upper)
+                    pending[0, 1] = stop = stop + window if discrete else min(stop + window, upper)
                 elif start > lower and not at_start < floor:
                     pending[0, 1] = start
                     pending[0, 0] = start = max(start - window, lower)
@@ -129,7 +131,7 @@ def integrator(integrand: Callable[..., None]) -> Any:
             left, right = pending[depth, 0], pending[depth, 1]
             if depth + 2 > len(pending) or (discrete and right > 2.0**_LONGEST_SUM):
                 break
-            count = _place_nodes(left, right, discrete, nodes)
+            count = _place_nodes(left, right, stop if stop >= upper else np.inf, discrete, nodes)
             integrand(arguments, nodes[0], count, values)
             at_start = heights[0] if left == start else at_start
             at_stop = heights[count - 1] if right == stop else at_stop

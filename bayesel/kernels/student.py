@@ -37,7 +37,9 @@ def student(t: NDArray, degrees: NDArray, with_cdf: bool) -> tuple[NDArray, NDAr
         (top, d_top), (bottom, d_bottom) = stirling_error(0.5 * nu + 0.5), stirling_error(0.5 * nu)
         grown, spread = np.log1p(1.0 / nu), np.log1p(square / nu)
         density = 0.5 * (nu * grown - 1.0) + top - bottom - LOG_SQRT_2PI - 0.5 * (nu + 1.0) * spread
-        d_density = 0.5 * (grown - 1.0 / (nu + 1.0) + d_top - d_bottom - spread + (1.0 + 1.0 / nu) * square / (nu + square))
+        d_density = 0.5 * (
+            grown - 1.0 / (nu + 1.0) + d_top - d_bottom - spread + (1.0 + 1.0 / nu) * square / (nu + square)
+        )
         if not with_cdf:
             value[i], d_t[i], d_degrees[i] = density, -(nu + 1.0) * t[i] / (nu + square), d_density
             continue

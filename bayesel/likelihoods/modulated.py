@@ -49,7 +49,9 @@ class Modulation:
         family, zeros = FAMILIES[self.family], pt.zeros_like(tau)
         op = KernelOp(modulated_logprob, (family.kernel, MECHANISMS[self.mechanism].kernel, family.support), 5)
         y, seen = (x if getattr(x, "ndim", 0) else zeros + x for x in (y, seen))
-        outputs = op(law.first, law.second, tau, slope, zeros, y, seen, law.trials, law.mean, pt.sqrt(family.variance(law)))
+        outputs = op(
+            law.first, law.second, tau, slope, zeros, y, seen, law.trials, law.mean, pt.sqrt(family.variance(law))
+        )
         return outputs[0], outputs[5]
 
 

@@ -1,8 +1,9 @@
 """What the four models share: their options, their fits and their printed form."""
 
 import textwrap
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Executor
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, Literal, Self
 
@@ -17,8 +18,9 @@ from bayesel.inference.chain import Tuning
 from bayesel.inference.layout import Block, Layout
 from bayesel.inference.problem import Problem
 from bayesel.inference.restrictions import Constraint, restrict
-from bayesel.inference.rows import Rows
+from bayesel.inference.rows import Graph, Rows
 from bayesel.inference.search import Plan
+from bayesel.kernels.points import GHK
 from bayesel.models import fitting
 from bayesel.models.priors import Default, joint_prior, named_positions, read_priors
 from bayesel.models.pymc_model import build_pymc_model
@@ -29,6 +31,8 @@ from bayesel.results.posterior import Posterior
 type Seed = int | np.random.Generator | None
 type Params = Mapping[str, Any] | pd.Series
 type Constraints = Sequence[tuple[Mapping[str, float], float]]
+
+_RESCRAMBLINGS = 8
 
 
 class Model:
@@ -253,6 +257,12 @@ class Model:
     def _simulation_error(self, theta: NDArray) -> float | None:
         """The standard deviation of the log-likelihood over sets of simulation points, if it uses any."""
         return None
+
+    def _spread_over_points(self, theta: NDArray, ghk: GHK, likelihood_with: Callable[[GHK], Graph]) -> float:
+        rows = self._problem.rows
+        others = [likelihood_with(replace(ghk, seed=ghk.seed + 1 + k)) for k in range(_RESCRAMBLINGS)]
+        logliks = [replace(rows, graph=graph).values(theta) @ rows.weights for graph in others]
+        return float(np.std(logliks, ddof=1) / rows.weights.mean())
 
     def _read(self, params: Params, argument: str) -> dict[int, float]:
         layout = self._problem.layout

@@ -22,8 +22,6 @@ from bayesel.models.system import PROCESSES, System, read_processes
 from bayesel.models.system_draws import Simulator
 from bayesel.ops.normal import MOST_DIMENSIONS
 
-_RESCRAMBLINGS = 8
-
 
 @checks_keywords
 class MixedProcess(Model):
@@ -108,12 +106,10 @@ class MixedProcess(Model):
         return self._simulator.write(drawn)
 
     def _simulation_error(self, theta: NDArray) -> float | None:
-        likelihood, rows = self._system.likelihood, self._problem.rows
+        likelihood = self._system.likelihood
         if likelihood.widest < 4:
             return None
-        others = [replace(likelihood.ghk, seed=likelihood.ghk.seed + 1 + k) for k in range(_RESCRAMBLINGS)]
-        logliks = [replace(rows, graph=replace(likelihood, ghk=ghk)).values(theta) @ rows.weights for ghk in others]
-        return float(np.std(logliks, ddof=1) / rows.weights.mean())
+        return self._spread_over_points(theta, likelihood.ghk, lambda ghk: replace(likelihood, ghk=ghk))
 
     def _equation_lines(self) -> list[str]:
         return [f"{p.name}: {p.equation!r}, {p.applies.sum():,} rows" for p in self._system.processes.values()]

@@ -89,7 +89,10 @@ class Modulated(Model):
 
         rows = self._sample.frame
         codes, self._selection_levels = responses.read_binary(first, rows)
-        self._designs = {name: Design(f, rows, np.ones(len(rows), bool), name) for name, f in (("selection", first), ("outcome", second))}
+        self._designs = {
+            name: Design(f, rows, np.ones(len(rows), bool), name)
+            for name, f in (("selection", first), ("outcome", second))
+        }
         self._seen, count = codes == 1, self._trials(rows)
         self._assemble(pairs.spread_out(self._read_outcome(count[self._seen]), self._seen), count)
         if self._problem.layout["alpha"][0] not in self._problem.fixed:
@@ -128,7 +131,9 @@ class Modulated(Model):
         likelihood, weights, seen = self._likelihood, self._sample.weights, self._seen
 
         def part(name: str, target: NDArray, scale: float | None, centre: float | None) -> LinearPart:
-            return LinearPart(name, self._designs[name].labels, self._designs[name].training, weights, target, scale, False, centre)
+            return LinearPart(
+                name, self._designs[name].labels, self._designs[name].training, weights, target, scale, False, centre
+            )
 
         def offset(name: str) -> NDArray:
             found = self._designs[name].training.offset
@@ -141,7 +146,9 @@ class Modulated(Model):
         level = np.average((y / trials if bounded else y)[seen], weights=weights[seen])
         if likelihood.link == "identity":
             return {"selection": selection, "outcome": part("outcome", np.where(seen, y, level), None, None)}
-        outcome = part("outcome", LINKS[likelihood.link].forward(level) + offset("outcome"), 1.0, 0.0 if bounded else None)
+        outcome = part(
+            "outcome", LINKS[likelihood.link].forward(level) + offset("outcome"), 1.0, 0.0 if bounded else None
+        )
         if likelihood.family == "bernoulli":
             outcome.warn_of_separation(y == 1, y == 0, "the outcome")
         return {"selection": selection, "outcome": outcome}
@@ -166,7 +173,9 @@ class Modulated(Model):
         if family.extra and family.start:
             start = family.start(mean, variance)
             blocks.append(Block(family.extra, "bounded", start=start, unit=start, bounds=(0, np.inf)))
-            defaults[family.extra] = scale_prior(start) if family.extra == "sigma" else independent("LogNormal", mu=np.log(start), sigma=2)
+            defaults[family.extra] = (
+                scale_prior(start) if family.extra == "sigma" else independent("LogNormal", mu=np.log(start), sigma=2)
+            )
 
         self._scales = {name: part.residual_sd for name, part in parts.items()}
         layout = Layout(blocks)
@@ -182,7 +191,9 @@ class Modulated(Model):
 
     def _sources(self, layout: Layout, frame: pd.DataFrame | None, strict: bool = True) -> list[Source]:
         return [
-            Source(name, layout[name], design.training if frame is None else design.on(frame, strict), self._scales[name])
+            Source(
+                name, layout[name], design.training if frame is None else design.on(frame, strict), self._scales[name]
+            )
             for name, design in self._designs.items()
         ]
 
@@ -226,7 +237,9 @@ def modulation(family: str, link: str | None, mechanism: str, scaled: bool | Non
         raise SpecificationError("The binomial family needs trials=, and no other family takes it.")
     if isinstance(trials, float | Integral) and not (int(trials) == trials and int(trials) >= 1):
         raise SpecificationError(f"trials must be a column name or a whole number of at least 1, not {trials!r}.")
-    return Modulation(family, link or FAMILIES[family].links[0], mechanism, family != "gaussian" if scaled is None else scaled)
+    return Modulation(
+        family, link or FAMILIES[family].links[0], mechanism, family != "gaussian" if scaled is None else scaled
+    )
 
 
 def _allowing_for(default: Default, alpha: int, intercept: int, typical: float) -> Default:
@@ -234,7 +247,12 @@ def _allowing_for(default: Default, alpha: int, intercept: int, typical: float) 
 
     def terms(positions: NDArray, wanted: NDArray) -> list:
         return [
-            replace(term, given=np.r_[term.given, alpha], slopes=np.c_[term.slopes, -typical], note=" at the means of the regressors and of u")
+            replace(
+                term,
+                given=np.r_[term.given, alpha],
+                slopes=np.c_[term.slopes, -typical],
+                note=" at the means of the regressors and of u",
+            )
             if isinstance(term, JointNormal) and intercept in term.own
             else term
             for term in default(positions, wanted)

@@ -78,7 +78,7 @@ def _read_prior(name: str, prior: Any) -> Distribution:
         raise SpecificationError(f"The arguments of the prior of {name!r} must be numbers.") from None
 
 
-def _check(name: str, distribution: Distribution, size: int) -> None:
+def check_distribution(name: str, distribution: Distribution, size: int) -> None:
     known = [key for key in pm.distributions.__all__ if _is_continuous(getattr(pm, key, None))]
     if distribution.name not in known:
         raise SpecificationError(
@@ -93,7 +93,7 @@ def _check(name: str, distribution: Distribution, size: int) -> None:
     try:
         if any(value.shape[-1:] not in ((), (1,), (size,)) for value in distribution.values.values()):
             raise ValueError(f"each argument needs one value, or {size}")
-        support(distribution, size)
+        support(distribution, size, check=True)
     except (TypeError, ValueError, ParameterValueError) as error:
         raise SpecificationError(f"{distribution} cannot be the prior of {name!r}: {error}") from error
 
@@ -118,14 +118,14 @@ def joint_prior(
     for name in sorted(own_priors, key=lambda name: name in layout.blocks):
         terms.append(term := _user_term(name, own_priors[name], layout, wanted))
         wanted[term.own] = False
-        if isinstance(term, Independent):
-            low, high = support(term.distribution, len(term.own))
-            lower[term.own], upper[term.own] = np.maximum(lower[term.own], low), np.minimum(upper[term.own], high)
-            if (lower >= upper).any():
-                raise SpecificationError(f"The prior of {name!r} allows no value that the parameter can take.")
     for name in layout.blocks:
         if wanted[positions := layout[name]].any():
             terms += [Term("", positions[wanted[positions]])] if priors == "flat" else defaults[name](positions, wanted)
+    for term in (term for term in terms if isinstance(term, Independent)):
+        low, high = term.bounds()
+        lower[term.own], upper[term.own] = np.maximum(lower[term.own], low), np.minimum(upper[term.own], high)
+        if (lower >= upper).any():
+            raise SpecificationError(f"The prior of {layout.names[term.own[0]]!r} allows no value that it can take.")
     named = [term for name in layout.blocks for term in _name(name, layout, terms)]
     return JointPrior(sorted(named, key=lambda term: bool(len(getattr(term, "given", ())))), lower, upper)
 
@@ -146,7 +146,7 @@ def _user_term(name: str, distribution: Distribution, layout: Layout, wanted: ND
         if not (chosen.all() and term.is_complete) or distribution.values.keys() - {"eta", "n"}:
             raise SpecificationError(f"The prior of {name!r}: LKJ takes only eta, and every pair must be free.")
         return term
-    _check(name, distribution, len(positions))
+    check_distribution(name, distribution, len(positions))
     if distribution.name == "Flat":
         return Term("", positions[chosen])
     if not chosen.all() and distribution.dist(len(positions)).owner.op.ndim_supp:

@@ -12,11 +12,9 @@ from typing import Any
 
 import numpy as np
 import scipy.special
-from pytensor.compile.mode import Mode
 from pytensor.compile.ops import ViewOp
 from pytensor.graph import Apply, Constant, Op
 from pytensor.graph.traversal import toposort
-from pytensor.link.basic import JITLinker
 from pytensor.raise_op import CheckAndRaise
 from pytensor.scalar import Add, Cast, Mul, Neg, Second, Sub, Switch, TrueDiv
 from pytensor.tensor.basic import Alloc, Join, MakeVector
@@ -90,22 +88,6 @@ def interpret(inputs: Sequence[Tensor], outputs: Sequence[Tensor]) -> Function:
     header = f"@errstate(all='ignore')\ndef graph({', '.join(names[variable] for variable in inputs)}):"
     exec("\n    ".join([header, *reversed(lines)]), scope)
     return scope["graph"]
-
-
-class _Interpreter(JITLinker):
-    def fgraph_convert(self, fgraph: Any, *args: Any, **kwargs: Any) -> Function:
-        return interpret(fgraph.inputs, fgraph.outputs)
-
-    def jit_compile(self, fn: Function) -> Function:
-        return fn
-
-    def create_thunk_inputs(self, storage_map: dict) -> list:
-        return [storage_map[variable] for variable in self.fgraph.inputs]
-
-
-def interpreted_mode() -> Mode:
-    """The interpreter as a compilation mode, for functions that PyMC builds."""
-    return Mode(_Interpreter(), "fast_compile")
 
 
 def _shortcut(node: Apply, values: Sequence[Any]) -> int | np.ndarray | None:
