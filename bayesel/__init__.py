@@ -22,10 +22,17 @@ from bayesel.models.modulated import Modulated
 from bayesel.models.sieve import CopulaSieve
 from bayesel.results.estimate import Estimate
 from bayesel.results.posterior import Posterior
-from bayesel.workflow.comparison import lr_test
+from bayesel.workflow.comparison import compare, lr_test
+from bayesel.workflow.loading import load
+from bayesel.workflow.refits import refit_priors, sensitivity_curve, simulation_study
+from bayesel.workflow.tables import table
 
 if TYPE_CHECKING:
     from bambi import Prior
+
+    from bayesel import distributions
+    from bayesel.workflow import plots
+    from bayesel.workflow.bambi_family import bambi_heckman
 
 __version__ = metadata.version("bayesel")
 
@@ -51,15 +58,37 @@ __all__ = [
     "Probit",
     "SpecificationError",
     "Tobit",
+    "bambi_heckman",
+    "compare",
+    "distributions",
+    "load",
     "load_data",
     "lr_test",
     "ops",
+    "plots",
+    "refit_priors",
+    "sensitivity_curve",
     "simulate_truncated",
+    "simulation_study",
+    "table",
 ]
 
 
+# Bambi, ArviZ and Matplotlib take seconds to import, so what needs them loads on first use.
+_LAZY = {
+    "Prior": "bambi:Prior",
+    "bambi_heckman": "bayesel.workflow.bambi_family:bambi_heckman",
+    "distributions": "bayesel.distributions:",
+    "plots": "bayesel.workflow.plots:",
+}
+
+
 def __getattr__(name: str) -> Any:
-    """Import Bambi only when it is wanted, since that takes seconds."""
-    if name == "Prior":
-        return import_module("bambi").Prior
-    raise AttributeError(f"module 'bayesel' has no attribute {name!r}")
+    if name not in _LAZY:
+        raise AttributeError(f"module 'bayesel' has no attribute {name!r}")
+    module, _, attribute = _LAZY[name].partition(":")
+    return getattr(import_module(module), attribute) if attribute else import_module(module)
+
+
+def __dir__() -> list[str]:
+    return list(__all__)

@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Any, cast
 
 _PACKAGE = str(Path(__file__).parent)
-_repeating = ContextVar("repeating", default=False)
+_collector: ContextVar[list[tuple[str, type["BayeselWarning"]]] | None] = ContextVar("collector", default=None)
 
 
 class SpecificationError(ValueError):
@@ -45,7 +45,9 @@ class MultipleModesWarning(BayeselWarning):
 
 def warn(message: str, category: type[BayeselWarning]) -> None:
     """Warn, pointing at the user's line."""
-    if not _repeating.get():
+    if (collector := _collector.get()) is not None:
+        collector.append((message, category))
+    else:
         warnings.warn(message, category, skip_file_prefixes=(_PACKAGE,), stacklevel=2)
 
 
@@ -106,10 +108,11 @@ def checks_keywords[F: Callable[..., Any]](function: F) -> F:
 
 
 @contextmanager
-def already_warned() -> Iterator[None]:
-    """Rebuild a model without repeating what its user was told when it was first built."""
-    token = _repeating.set(True)
+def collected_warnings() -> Iterator[list[tuple[str, type[BayeselWarning]]]]:
+    """Gather bayesel's warnings instead of showing them: to pass on, or because the user has already seen them."""
+    caught: list[tuple[str, type[BayeselWarning]]] = []
+    token = _collector.set(caught)
     try:
-        yield
+        yield caught
     finally:
-        _repeating.reset(token)
+        _collector.reset(token)

@@ -5,6 +5,7 @@ import pytest
 
 import bayesel as bs
 from benchmarks.common import run_sections, timed
+from benchmarks.sieve_study import paper_model
 from tests import cases, systems
 
 
@@ -36,6 +37,17 @@ def travel():
     yield from reference_cases("mixed_multinomial")
 
 
+def modulated():
+    yield from reference_cases("modulated")
+
+
+def sieve():
+    for seed in range(3):
+        for setup in ("continuous", "binary"):
+            model = paper_model(setup, 5000, seed)
+            yield f"{sampled(f'{setup}, seed {seed}', model, seed)}; mle() {timed(model.mle)[0]:.1f} s"
+
+
 def probits():
     for size in (3, 5):
         for n in (1250, 2500, 5000):
@@ -48,4 +60,4 @@ def probits():
 
 
 if __name__ == "__main__":
-    run_sections([heckman, travel, probits])
+    run_sections([heckman, travel, probits, modulated, sieve])

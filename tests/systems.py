@@ -68,3 +68,18 @@ SYSTEMS = {"five probits": probits, "four kinds": four_kinds, "credit programme"
 def simulated(name, n, ghk=None):
     equations, data, truth = SYSTEMS[name](np.random.default_rng(0), n)
     return bs.MixedProcess(equations, data, ghk=ghk or bs.GHK(64)), truth
+
+
+def grouped_selection(n, groups):
+    """Schools shift selection, the outcome and its slope, and the first two shifts are correlated."""
+    rng = np.random.default_rng(0)
+    names = ["selection:Intercept", "outcome:Intercept", "outcome:x"]
+    effects, correlations = errors(rng, groups, names, [0.6, 0, 0])
+    school, (x, z), (u, v) = rng.integers(groups, size=n), rng.normal(size=(2, n)), errors(rng, n, "uv", [0.5])[0]
+    shifts = np.array([[0.8], [1.0], [0.4]]) * effects[:, school]
+    seen = 0.3 + 0.5 * x + z + shifts[0] + u > 0
+    y = np.where(seen, 1 + shifts[1] + (2 + shifts[2]) * x + 1.5 * v, np.nan)
+    truth = {"selection[x]": 0.5, "selection[z]": 1, "outcome[Intercept]": 1, "outcome[x]": 2, "sigma": 1.5, "rho": 0.5}
+    truth |= {f"school_sigma[{name}]": sd for name, sd in zip(names, [0.8, 1.0, 0.4], strict=True)}
+    truth |= {f"school_{name}": value for name, value in correlations.items()}
+    return pd.DataFrame({"x": x, "z": z, "school": school, "s": seen, "y": y}), truth

@@ -44,6 +44,13 @@ def as_frame(data: Any) -> pd.DataFrame:
     raise SpecificationError(f"data must be a pandas or Polars DataFrame, not {type(data).__name__}.")
 
 
+def as_columns(**arrays: Any) -> pd.DataFrame:
+    """Arrays as a frame, matched by position."""
+    return pd.DataFrame(
+        {name: pd.Series(values).array if np.ndim(values) else values for name, values in arrays.items()}
+    )
+
+
 def column(frame: pd.DataFrame, name: str) -> pd.Series:
     """One column, with blank text as missing and other text trimmed."""
     if not isinstance(name, str | int) or name not in frame.columns:

@@ -4,6 +4,7 @@ import builtins
 import inspect
 import re
 from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
 from typing import Any
@@ -32,8 +33,17 @@ _BUILT_IN = {
     *_ENCODINGS,
 }
 
-# Where to look up a formula's own functions: None means the caller's scope. A file is read with an empty one.
-user_scope: ContextVar[Mapping[str, Any] | None] = ContextVar("user_scope", default=None)
+_user_scope: ContextVar[Mapping[str, Any] | None] = ContextVar("user_scope", default=None)
+
+
+@contextmanager
+def using_only(scope: Mapping[str, Any]) -> Iterator[None]:
+    """Look up a formula's own functions here, and not in the caller's scope. A file is read with an empty one."""
+    token = _user_scope.set(scope)
+    try:
+        yield
+    finally:
+        _user_scope.reset(token)
 
 
 @dataclass(frozen=True)
@@ -167,10 +177,14 @@ def _latent_name(term: Any) -> str | None:
 
 
 def _look_up(name: str, text: str) -> Any:
-    scope = user_scope.get()
+    scope = _user_scope.get()
     if scope is None:
         frame = inspect.currentframe()
-        while frame and frame.f_globals.get("__name__", "").partition(".")[0] in ("bayesel", "dataclasses"):
+        while frame and frame.f_globals.get("__name__", "").partition(".")[0] in (
+            "bayesel",
+            "dataclasses",
+            "functools",
+        ):
             frame = frame.f_back
         scope = {**vars(builtins), "np": np, **frame.f_globals, **frame.f_locals} if frame else {}
     root = name.partition(".")[0]

@@ -5,6 +5,7 @@ import os
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -87,19 +88,20 @@ class Design:
         """The matrices of other rows: NaN where a value is missing or, unless ``strict``, cannot be used."""
         read = {key: self._read_again(column(frame, key), strict) for key in self.formula.columns}
         rows = pd.DataFrame({key: values.array for key, values in read.items()}, index=frame.index, copy=False)
-        complete = rows[self._term_columns].notna().all(axis=1).to_numpy()
+        complete = rows[self.term_columns].notna().all(axis=1).to_numpy()
         rows = _at(rows, complete)
         with self._explained():
             found = self._assemble(rows, lambda term: term.eval_new_data(rows), strict)
         return _spread(found, complete, np.nan)
 
-    @property
-    def _term_columns(self) -> list[str]:
+    @cached_property
+    def term_columns(self) -> list[str]:
+        """The columns that are regressors, and do not merely name groups."""
         terms = [*self._terms, *self._offsets, *(term for group in self.groupings for term in group.terms)]
         return [key for key in self.formula.columns if any(key in term.var_names for term in terms)]
 
     def _read_again(self, values: pd.Series, strict: bool) -> pd.Series:
-        if values.name not in self._term_columns:
+        if values.name not in self.term_columns:
             return as_factor(values)
         if values.name not in self.levels:
             if not strict and not is_number(values):

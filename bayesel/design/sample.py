@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from bayesel.design.columns import binary, column, numbers, rows_of
+from bayesel.design.columns import as_columns, binary, column, numbers, rows_of
 from bayesel.errors import DataError, DataWarning, SpecificationError, warn
 
 
@@ -90,7 +90,7 @@ def read_mask(where: Any, frame: pd.DataFrame) -> NDArray:
         raise DataError(
             f"where= must be a column name, or a boolean mask with one entry for each of {len(frame)} rows."
         )
-    mask = binary(column(pd.DataFrame({"where=": pd.Series(where).array}), "where="))
+    mask = binary(column(as_columns(where=where), "where"))
     if np.isnan(mask).any():
         raise DataError("The where= mask has missing values. Fill them, or name a column so that those rows drop.")
     return mask == 1

@@ -21,13 +21,16 @@ STATISTICS = {
     "energy": "energy",
     "lp": "model_logp",
     "acceptance_rate": "mean_tree_accept",
-    "step_size": "step_size",
+    "step_size": "step_size_bar",
     "n_steps": "tree_size",
     "tree_depth": "depth",
     "reached_max_treedepth": "reached_max_treedepth",
 }
 
 _LONGEST_STEP = 1.35  # Three such steps pass half a turn. Longer ones would circle back to where they began.
+# A short tuned step, or one energy error this large, shows a posterior far from normal. Such a posterior tends to
+# have sharp regions that tuning has not met, where the usual step would diverge.
+_SHARP, _USUAL_TARGET, _CAREFUL_TARGET = 20.0, 0.85, 0.98
 _WINDOWS = (0.05, 0.3, 0.7)  # Fractions of the tuning between which draws refine the coordinates.
 _PRIOR_DRAWS = 5.0  # How many draws the current coordinates count for in each refinement.
 
@@ -42,18 +45,19 @@ class Density(Protocol):
 class Tuning:
     draws: int
     tune: int
-    target_accept: float
+    target_accept: float | None
     max_treedepth: int
 
     def __post_init__(self) -> None:
         check_count("draws", self.draws)
         check_count("tune", self.tune, least=0)
-        check_fraction("target_accept", self.target_accept)
+        if self.target_accept is not None:
+            check_fraction("target_accept", self.target_accept)
         check_count("max_treedepth", self.max_treedepth)
 
 
 class Whitened:
-    """The density at ``centre + root @ z``, and NUTS's integrator for it. Coordinates beyond the root's get a scale each.
+    """The density at ``centre + root @ z``, and NUTS's integrator for it. Further coordinates get a scale each.
 
     Leapfrog spends most of its accuracy on the standard normal that this density nearly is. That part of the motion
     is a rotation, which is done exactly, so only the remainder limits the step (split HMC: Shahbaba, Lan, Johnson and
@@ -122,7 +126,7 @@ def _limit_step(step_size: float, rng: np.random.Generator) -> float:
     return min(step_size, _LONGEST_STEP * rng.uniform(0.85, 1.0))
 
 
-def _stepper(whitened: Whitened, tuning: Tuning) -> Any:
+def _stepper(whitened: Whitened, tuning: Tuning, target: float, rng: np.random.Generator) -> Any:
     size = len(whitened.centre)
     with pm.Model(model=None):
         pm.Flat("z", shape=size)  # Only a shape: the integrator supplies the density.
@@ -130,12 +134,13 @@ def _stepper(whitened: Whitened, tuning: Tuning) -> Any:
             potential=QuadPotentialDiag(np.ones(size)),
             step_scale=0.5 * size**0.25,
             step_rand=_limit_step,
-            target_accept=tuning.target_accept,
+            target_accept=target,
             max_treedepth=tuning.max_treedepth,
             initial_point={"z": np.zeros(size)},
             compile_kwargs={"mode": Mode("py", None)},
         )
     step.integrator = whitened
+    step.setup_chain(rng, tuning.tune, tuning.draws)
     return step
 
 
@@ -155,9 +160,9 @@ def run_chain(
 ) -> Iterator[Callable[[], NDArray]]:
     """After each step, tuning included, yield a function that gives the parameters followed by the statistics."""
     whitened = Whitened(density, centre, root)
-    step = _stepper(whitened, tuning)
+    target = tuning.target_accept or _USUAL_TARGET
+    step = _stepper(whitened, tuning, target, rng)
     z = _start(whitened, rng)
-    step.setup_chain(rng, tuning.tune, tuning.draws)
     first, *ends = (int(fraction * tuning.tune) for fraction in _WINDOWS)
     window: list[NDArray] = []
 
@@ -167,11 +172,14 @@ def run_chain(
     for number in range(tuning.tune + tuning.draws):
         if number in ends and len(window) >= 20:
             z, window = whitened.refine(np.array(window)), []
-            step.reset_tuning()
+            step = _stepper(whitened, tuning, target, rng)
         if number == tuning.tune:
             step.stop_tuning()
         point, (stats,) = step.step({"z": z})
-        z, stats["step_size"] = point["z"], min(stats["step_size"], _LONGEST_STEP)
+        z, stats["step_size_bar"] = point["z"], min(stats["step_size_bar"], _LONGEST_STEP)
         if first <= number < ends[-1]:
             window.append(z)
+            sharp = number > ends[0] and abs(stats["max_energy_error"]) > _SHARP
+            if tuning.target_accept is None and (sharp or (number == ends[1] - 1 and stats["step_size_bar"] < 1)):
+                target = _CAREFUL_TARGET
         yield record

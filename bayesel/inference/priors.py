@@ -19,7 +19,7 @@ from bayesel.ops.kernel_op import Tensor
 from bayesel.patterns import Pair, complete
 
 # The lower ends of the default priors, so that a model that is only maximised never builds their graphs.
-_DEFAULT_FAMILIES = {"Normal": -np.inf, "HalfNormal": 0.0, "HalfStudentT": 0.0, "LogNormal": 0.0}
+_DEFAULT_FAMILIES = {"Normal": -np.inf, "Gamma": 0.0, "HalfNormal": 0.0, "HalfStudentT": 0.0, "LogNormal": 0.0}
 
 
 @dataclass(frozen=True)

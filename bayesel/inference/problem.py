@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from bayesel.errors import SpecificationError
 from bayesel.inference.climb import Mode
+from bayesel.inference.hierarchy import Hierarchy
 from bayesel.inference.layout import Layout
 from bayesel.inference.objective import Objective
 from bayesel.inference.priors import JointPrior
@@ -32,6 +33,7 @@ class Problem:
     restrictions: Restrictions
     prior: JointPrior
     plan: Plan
+    hierarchies: Sequence[Hierarchy]
 
     @cached_property
     def natural_space(self) -> Space:
@@ -64,6 +66,12 @@ class Problem:
         fixed = {**self.fixed, position: value}
         return replace(self, fixed=fixed, restrictions=restrict(self.layout, fixed, self.constraints))
 
+    def with_new_effects(self, theta: NDArray, rng: np.random.Generator) -> NDArray:
+        theta = theta.copy()
+        for hierarchy in self.hierarchies:
+            theta[hierarchy.effects] = hierarchy.draw(theta, hierarchy.effects.shape[1], rng)
+        return theta
+
     def draw_prior(self, count: int, rng: np.random.Generator) -> NDArray:
         """Parameter vectors, one a row. Those outside the space, such as negative scales, are drawn again."""
         space, found = self.prior_space, np.empty((0, len(self.layout)))
@@ -76,5 +84,5 @@ class Problem:
             possible = [np.isfinite(space.release(theta)).all() for theta in self.restrictions.tie(thetas)]
             possible &= ((thetas >= space.lower) & (thetas <= space.upper)).all(axis=1)
             if len(found := np.vstack([found, thetas[possible]])) >= count:
-                return found[:count]
+                return np.array([self.with_new_effects(theta, rng) for theta in found[:count]])
         raise SpecificationError("Almost no draw from the priors is a possible set of parameters. Narrow the priors.")

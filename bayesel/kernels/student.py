@@ -23,7 +23,7 @@ def _beta_fraction(a: complex, b: complex, x: complex) -> complex:
         new = (middle_top + even * top) * scale
         change = new - top
         top, last_top, last_bottom = new, middle_top * scale, middle_bottom * scale
-        if abs(change.real) + abs(change.imag) / _STEP < 1e-14 * abs(top.real):
+        if abs(change.real) + abs(change.imag) / _STEP < 1e-14 * (1.0 + a.real + b.real) * abs(top.real):
             return top
     return complex(np.nan, np.nan)
 

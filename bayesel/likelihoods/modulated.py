@@ -4,13 +4,17 @@ A row that is seen contributes f(y) G(y). One that is not contributes E[1 - G(Y)
 """
 
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 import pytensor.tensor as pt
+from numpy.typing import NDArray
 
-from bayesel.kernels.modulated import modulated_logprob
+from bayesel.errors import DataError
+from bayesel.kernels.modulated import POSITIVE, modulated_logprob
 from bayesel.likelihoods.families import FAMILIES, LINKS, MECHANISMS, Law
 from bayesel.likelihoods.normal_system import Tensors
+from bayesel.ops.interpreter import Function, interpret
 from bayesel.ops.kernel_op import KernelOp, Tensor
 
 
@@ -69,10 +73,6 @@ class Quantity:
             return self.model.joint(law, index[0], self.model.slope(law, shared), y, seen)
 
         match self.kind:
-            case "law":
-                return pt.stack([law.first, law.second, law.mean])
-            case "chance":
-                return pt.exp(joint(data["y"], 1)[0] - pt.logaddexp(joint(data["y"], 1)[0], joint(data["y"], 0)[0]))
             case "population":
                 return law.mean
             case "selection":
@@ -84,3 +84,32 @@ class Quantity:
             case "log_odds_ratio":
                 return joint(1, 1)[0] - joint(1, 0)[0] - joint(0, 1)[0] + joint(0, 0)[0]
         raise ValueError(self.kind)
+
+
+@lru_cache(maxsize=64)
+def _law_and_chance(model: Modulation) -> tuple[Function, Function]:
+    tau, index, alpha, extra, trials, y = inputs = pt.dvectors(6)
+    law = model.law(index, {"extra": extra}, {"trials": trials})
+    seen, unseen = (model.joint(law, tau, model.slope(law, {"alpha": alpha}), y, side)[0] for side in (1, 0))
+    return interpret(inputs[:-1], [law.first, law.second, law.mean]), interpret(inputs, [pt.sigmoid(seen - unseen)])
+
+
+def draw_seen(
+    model: Modulation,
+    tau: NDArray,
+    index: NDArray,
+    alpha: NDArray,
+    extra: NDArray,
+    trials: NDArray,
+    rng: np.random.Generator,
+) -> NDArray:
+    """Outcomes, and NaN for those that go unseen. The arguments are vectors of one length."""
+    law_of, chance_of = _law_and_chance(model)
+    first, second, mean = law_of(tau, index, alpha, extra, trials)
+    try:
+        y = FAMILIES[model.family].draw(Law(first, second, mean, trials), rng).astype(float)
+    except ValueError as error:
+        raise DataError(f"Cannot draw outcomes with means up to {mean.max():.3g}: {error}.") from error
+    # A gamma of tiny shape can underflow to 0, where the chance is the same as at any other negligible value.
+    at = np.maximum(y, 1e-300) if FAMILIES[model.family].support == POSITIVE else y
+    return np.where(rng.random(len(y)) < chance_of(tau, index, alpha, extra, trials, at)[0], y, np.nan)

@@ -104,6 +104,12 @@ class NormalSystem:
             mean, cov = _shear(mean, cov, -(places.sum(axis=1, keepdims=True) + chosen), chosen)
         return normal_logprob(lower, upper, mean, cov, self.widest, self.ghk)
 
+    def shift(
+        self, variable: int, log_mass: Tensor, mean: Tensor, cov: Tensor, shared: Tensors, data: Tensors
+    ) -> Tensor:
+        """One error's mean given what was seen: the covariance times the slope of the log mass in the means."""
+        return (cov[variable] * pt.grad(log_mass.sum(), mean)).sum(axis=0)
+
 
 def _shear(mean: Tensor, cov: Tensor, slope: Tensor, pick: Tensor) -> tuple[Tensor, Tensor]:
     """The moments of ``x + slope * (pick @ x)``."""
@@ -117,10 +123,11 @@ class Moments:
     """A graph of the means and the covariance, stacked as (1 + variables, variables, rows)."""
 
     system: NormalSystem
+    means_only: bool = False
 
     def __call__(self, index: Tensor, shared: Tensors, data: Tensors) -> Tensor:
         mean, cov = self.system.moments(index, shared)
-        return pt.concatenate([mean[None], cov + pt.zeros_like(mean)], axis=0)
+        return mean if self.means_only else pt.concatenate([mean[None], cov + pt.zeros_like(mean)], axis=0)
 
 
 @dataclass(frozen=True)
@@ -134,9 +141,20 @@ class Region:
         mean, cov = self.system.moments(index, shared)
         mean = mean.copy()
         log_mass = self.system.log_mass(mean, cov, shared, data)
-        # For normal errors, the conditional mean is the covariance times the slope of the log mass in the mean.
-        shift = (cov[self.variable] * pt.grad(log_mass.sum(), mean)).sum(axis=0)
+        shift = self.system.shift(self.variable, log_mass, mean, cov, shared, data)
         return pt.stack([log_mass, mean[self.variable] + shift])
+
+
+def selection_logp(
+    seen: Tensor, lower: Tensor, upper: Tensor, selection: Tensor, mu: Tensor, sigma: Tensor, rho: Tensor
+) -> Tensor:
+    """Heckman's two equations, from vectors. Where ``seen``, the outcome lies between ``lower`` and ``upper``."""
+    cov = pt.stack([pt.stack([pt.ones_like(rho), rho * sigma]), pt.stack([rho * sigma, sigma**2])])
+    data = {
+        "lower": pt.where(seen, pt.stack([pt.zeros_like(lower), lower]), -np.inf),
+        "upper": pt.stack([pt.where(seen, np.inf, np.float64(0)), pt.where(seen, upper, np.inf)]),
+    }
+    return NormalSystem((1.0, None)).log_mass(pt.stack([selection, mu]), cov, {}, data)
 
 
 def correlate(cov: NDArray, noise: NDArray) -> NDArray:

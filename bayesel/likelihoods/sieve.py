@@ -18,8 +18,8 @@ from bayesel.likelihoods.normal_system import Tensors
 from bayesel.ops.kernel_op import KernelOp, Tensor
 from bayesel.ops.logspace import log_add
 
-_NODES, _WEIGHTS = leggauss(96)  # For conditional means.
-_REACH = 7.0  # Standard deviations that those cover, beyond which a sieve's degree adds a little.
+_NODES, _WEIGHTS = leggauss(128)  # For conditional means.
+_REACH = 7.5  # Standard deviations that those cover, at least.
 
 
 class Margin:
@@ -98,8 +98,6 @@ class Quantity:
 
     def __call__(self, index: Tensor, shared: Tensors, data: Tensors) -> Tensor:
         system, j, margins = self.system, self.variable, self.system.margins(shared)
-        if self.kind == "population":
-            return index[j]
         if self.kind == "margin":
             density, event = margins[j].at(data["error"])
             return pt.stack([density, event.below, event.above])
@@ -118,7 +116,7 @@ class Quantity:
         unlikely = (
             pt.maximum(-distances.max(axis=0), 0) if self.kind == "unselected" else pt.maximum(distances.max(axis=0), 0)
         )
-        end = margin.sigma * pt.sqrt(_REACH**2 + 1.5 * unlikely**2 + 10)
+        end = margin.sigma * pt.sqrt(_REACH**2 + 1.5 * unlikely**2)
         split = pt.clip(limits[self.variable], -end, end) if system.cut[self.variable] else -end
         others = [
             event._replace(below=pt.tile(event.below, len(_NODES)), above=pt.tile(event.above, len(_NODES)))

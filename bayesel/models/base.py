@@ -1,7 +1,6 @@
 """What the four models share: their options, their fits and their printed form."""
 
-import textwrap
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from concurrent.futures import Executor
 from dataclasses import replace
 from functools import cached_property
@@ -10,27 +9,41 @@ from typing import Any, Literal, Self
 import numpy as np
 import pandas as pd
 import pymc as pm
+import xarray as xr
 from numpy.typing import NDArray
 
+from bayesel.design.columns import binary, binary_labels, column
+from bayesel.design.formulas import Formula, using_only
 from bayesel.design.sample import Sample
-from bayesel.errors import DataError, SpecificationError, already_warned, checks_keywords, listing
+from bayesel.errors import (
+    DataError,
+    SpecificationError,
+    check_count,
+    checks_keywords,
+    collected_warnings,
+    listing,
+    suggest,
+)
 from bayesel.inference.chain import Tuning
-from bayesel.inference.layout import Block, Layout
+from bayesel.inference.layout import Layout
 from bayesel.inference.problem import Problem
-from bayesel.inference.restrictions import Constraint, restrict
+from bayesel.inference.restrictions import restrict
 from bayesel.inference.rows import Graph, Rows
 from bayesel.inference.search import Plan
 from bayesel.kernels.points import GHK
 from bayesel.models import fitting
+from bayesel.models.indices import Indexer
+from bayesel.models.options import Params, read_constraints, read_fixed
+from bayesel.models.printing import describe
 from bayesel.models.priors import Default, joint_prior, named_positions, read_priors
 from bayesel.models.pymc_model import build_pymc_model
 from bayesel.parallel import threads
+from bayesel.results import trees
 from bayesel.results.estimate import Estimate
 from bayesel.results.posterior import Posterior
+from bayesel.results.protocol import Contrast, Observed, Predictor, Request
 
 type Seed = int | np.random.Generator | None
-type Params = Mapping[str, Any] | pd.Series
-type Constraints = Sequence[tuple[Mapping[str, float], float]]
 
 _RESCRAMBLINGS = 8
 
@@ -56,33 +69,53 @@ class Model:
     _arguments: dict[str, Any]
     _sample: Sample
     _problem: Problem
+    _indexer: Indexer
+    _usual_tuning = Tuning(draws=1000, tune=300, target_accept=None, max_treedepth=10)
     _association: tuple[str, ...] = ()  # The variables that measure selection or dependence.
 
     def _set_problem(self, layout: Layout, rows: Rows, defaults: Mapping[str, Default], plan: Plan, **own: Any) -> None:
         """Apply the common options. ``own`` may add the model's ``fixed`` values or replace the user's ``priors``."""
         arguments = self._arguments
         arguments["priors"] = read_priors(arguments["priors"])
-        fixed = _read_fixed(layout, {} if arguments["fixed"] is None else arguments["fixed"])
-        constraints = _read_constraints(layout, arguments["constraints"] or ())
+        fixed = read_fixed(layout, {} if arguments["fixed"] is None else arguments["fixed"])
+        constraints = read_constraints(layout, arguments["constraints"] or ())
         arguments["fixed"] = {layout.names[position]: value for position, value in fixed.items()}
         arguments["constraints"] = [({layout.names[p]: w for p, w in row.items()}, total) for row, total in constraints]
 
         fixed |= own.get("fixed", {})
         priors = own.get("priors", arguments["priors"])
         restrictions = restrict(layout, fixed, constraints, named_positions(layout, priors))
-        prior = joint_prior(layout, restrictions, defaults, priors)
-        self._problem = Problem(layout, rows, fixed, constraints, restrictions, prior, plan)
+        prior = joint_prior(layout, restrictions, {**defaults, **self._indexer.defaults(layout)}, priors)
+        self._problem = Problem(
+            layout, rows, fixed, constraints, restrictions, prior, plan, self._indexer.hierarchies(layout)
+        )
         space = self._problem.natural_space
         if len(rows) < len(space):
             raise DataError(f"The model has {len(space)} parameters but only {len(rows)} rows.")
         if fixed:
             self._problem.check_fixed()
 
-    def _with(self, **changes: Any) -> Self:
-        return _rebuild(type(self), self._arguments | changes)
-
     def __reduce__(self) -> tuple:
-        return _rebuild, (type(self), self._arguments)  # formulae's objects do not pickle.
+        """formulae's objects do not pickle, so a model travels as its arguments."""
+        scope = {name: value for formula in self._formulas for name, value in formula.extras.items()}
+        return rebuild, (type(self), self._arguments, scope)
+
+    def _with(self, **changes: Any) -> Self:
+        kind, arguments, scope = self.__reduce__()[1]
+        return rebuild(kind, arguments | changes, scope)
+
+    def _holding(self, values: Mapping[str, float]) -> Self:
+        """With more parameters fixed, and without the priors that they no longer need."""
+        same = {*values, *(["tau", "theta"] if values.keys() & {"tau", "theta"} else [])}
+        fixed, priors = {k: v for k, v in self._arguments["fixed"].items() if k not in same}, self._arguments["priors"]
+        if isinstance(priors, dict):
+            layout, held = self._problem.layout, [p for name in [*fixed, *same] for p in self._problem.layout[name]]
+            priors = {
+                k: v
+                for k, v in priors.items()
+                if k not in same and not (len(layout[k]) and np.isin(layout[k], held).all())
+            }
+        return self._with(fixed=fixed | dict(values), priors=priors)
 
     @cached_property
     def pymc_model(self) -> pm.Model:
@@ -95,13 +128,13 @@ class Model:
     @checks_keywords
     def fit(
         self,
-        draws: int = 1000,
-        tune: int = 300,
+        draws: int | None = None,
+        tune: int | None = None,
         chains: int = 4,
         random_seed: Seed = None,
         *,
         cores: int | None = None,
-        target_accept: float = 0.85,
+        target_accept: float | None = None,
         max_treedepth: int = 10,
         start: Params | None = None,
         search: bool = True,
@@ -114,16 +147,18 @@ class Model:
 
         Parameters
         ----------
-        draws, tune : int
-            Draws to keep, and tuning steps before them, in each chain.
+        draws, tune : int, optional
+            Draws to keep, and tuning steps before them, in each chain: 1,000 and 300, or 1,500 and 400 for a
+            `CopulaSieve` with a sieve.
         chains : int
             The number of chains.
         random_seed : int or numpy.random.Generator, optional
             A seed gives the same draws on any number of cores.
         cores : int, optional
             Chains to run at once. By default, one for each core.
-        target_accept : float
-            Raise it towards 1 to remove divergences, at the cost of time.
+        target_accept : float, optional
+            Raise it towards 1 to remove divergences, at the cost of time. By default 0.85, or 0.98 if tuning shows
+            that the posterior is far from normal, or 0.9 for a sieve.
         max_treedepth : int
             A draw takes at most ``2 ** max_treedepth`` steps.
         start, search
@@ -137,7 +172,13 @@ class Model:
         -------
         Posterior
         """
-        tuning = Tuning(draws, tune, target_accept, max_treedepth)
+        asked: dict[str, Any] = {
+            "draws": draws,
+            "tune": tune,
+            "target_accept": target_accept,
+            "max_treedepth": max_treedepth,
+        }
+        tuning = replace(self._usual_tuning, **{name: value for name, value in asked.items() if value is not None})
         return fitting.posterior(
             self, tuning, chains, random_seed, cores, self._start(start), search, progressbar, mp_ctx
         )
@@ -223,7 +264,7 @@ class Model:
         Parameters
         ----------
         params : mapping
-            As for `loglik`.
+            As for `loglik`. Group effects are drawn afresh unless they are given.
         random_seed : int or numpy.random.Generator, optional
             Seeds the draw.
 
@@ -233,11 +274,78 @@ class Model:
             Those rows, with the response columns replaced, in the form in which they came. Responses that would
             not be seen are missing.
         """
-        frame = self._sample.frame.copy(deep=False)
-        drawn = self._draw(self._theta(params), np.random.default_rng(random_seed))
-        for name, values in self._write(drawn).items():
-            frame[name] = values
-        return frame
+        rng = np.random.default_rng(random_seed)
+        return self._simulated_frame(self._draw(self._theta(params, rng), rng))
+
+    @checks_keywords
+    def prior_predictive(self, draws: int = 500, random_seed: Seed = None) -> xr.DataTree:
+        """Draw parameters from the priors, and responses given each draw.
+
+        Parameters
+        ----------
+        draws : int
+        random_seed : int or numpy.random.Generator, optional
+
+        Returns
+        -------
+        xarray.DataTree
+            With ArviZ's groups ``prior``, ``prior_predictive`` and ``observed_data``, coded as by
+            `Posterior.posterior_predictive`.
+        """
+        check_count("draws", draws)
+        rng = np.random.default_rng(random_seed)
+        return trees.prior_tree(self, self._problem.draw_prior(draws, rng)[None], rng)
+
+    def _simulated_frame(self, drawn: Mapping[str, NDArray]) -> pd.DataFrame:
+        written = self._write(drawn)
+        # A response such as I(x > 0) cannot be undone. Its old column must not pass for a simulated one.
+        stale = {name for formula in self._formulas for name in formula.response_columns} - written.keys()
+        return self._sample.frame.drop(columns=list(stale)).assign(**written)
+
+    def _simulated(self, theta: NDArray, rng: np.random.Generator) -> Self:
+        """The same model, of responses drawn at these parameters."""
+        return self._with(data=self._simulated_frame(self._draw(theta, rng)))
+
+    def _contrast(self, treatment: str, outcome: Any, frame: pd.DataFrame) -> Contrast:
+        """A treatment that has no equation is exogenous, so its effect does not depend on who took it."""
+        request = Request("population", outcome)
+        variables = self._predictor(request, frame.iloc[:1], False).variables
+        if treatment not in variables:
+            raise SpecificationError(
+                f"Treatment {treatment!r} is no regressor of the outcome. {suggest(treatment, variables)}"
+            )
+        labels = binary_labels(values := column(frame, treatment))
+        states = sorted(labels, key=labels.__getitem__)
+        low, high = (self._predictor(request, frame.assign(**{treatment: state}), False).function for state in states)
+        return Contrast(lambda theta: high(theta) - low(theta), binary(values))
+
+    def _error_density(self, equation: str | None, at: Any, theta: NDArray) -> tuple[NDArray, Predictor]:
+        raise SpecificationError(
+            "error_density() applies to CopulaSieve models. The others assume their errors' shape."
+        )
+
+    def _as_numbers(self, drawn: Mapping[str, NDArray]) -> dict[str, NDArray]:
+        return dict(drawn)
+
+    @property
+    def _formulas(self) -> list[Formula]:
+        raise NotImplementedError
+
+    @property
+    def _other_columns(self) -> list[str]:
+        """Columns that the model reads outside its formulas."""
+        raise NotImplementedError
+
+    def _observed(self) -> dict[str, Observed]:
+        raise NotImplementedError
+
+    def _predictor(self, request: Request, frame: pd.DataFrame, strict: bool) -> Predictor:
+        """With ``strict``, a value that cannot be used is an error. Without, its row is NaN."""
+        raise NotImplementedError
+
+    def _uncorrected(self, equation: str | None) -> tuple[str, "Model"]:
+        """An equation's name, and a model that has its coefficients but ignores selection."""
+        raise NotImplementedError
 
     def _draw(self, theta: NDArray, rng: np.random.Generator) -> dict[str, NDArray]:
         """Each equation's simulated response as numbers, NaN where it is not seen."""
@@ -268,9 +376,12 @@ class Model:
         layout = self._problem.layout
         return layout.read(params, argument, ignore=self._derived(layout.start))
 
-    def _theta(self, params: Params) -> NDArray:
+    def _theta(self, params: Params, rng: np.random.Generator | None = None) -> NDArray:
+        """With a generator, group effects may be left out, and are drawn."""
         layout, restrictions = self._problem.layout, self._problem.restrictions
         given = self._read(params, "params")
+        redraw = rng is not None and not any(position in given for position in layout.of_kind("effects").tolist())
+        given |= dict.fromkeys(layout.of_kind("effects").tolist() if redraw else (), 0.0)
         if missing := [layout.names[position] for position in restrictions.free if position not in given]:
             raise SpecificationError(f"params has no value for {listing(missing)}.")
         theta = restrictions.base.copy()
@@ -281,7 +392,7 @@ class Model:
                 name, held = layout.names[position], theta[position]
                 raise SpecificationError(f"params gives {value:g} for {name!r}, which the model holds at {held:g}.")
         self._problem.natural_space.check(theta, "params", closed=True)
-        return theta
+        return self._problem.with_new_effects(theta, rng) if redraw and rng else theta
 
     def _start(self, start: Params | None) -> NDArray | None:
         if start is None:
@@ -293,55 +404,12 @@ class Model:
         return theta
 
     def __repr__(self) -> str:
-        sample, weights = self._sample, self._arguments["weights"]
-        rows = f"Rows: {len(sample.frame):,} used, {len(sample.kept) - len(sample.frame):,} dropped"
-        if sample.left_out:
-            rows += f" ({'; '.join(f'{reason}: {count:,}' for reason, count in sample.left_out.items())})"
-        rows += f", weighted by {weights!r}" if weights else ""
-        parts = [self._equation_lines(), self._prior_lines()]
-        equations, priors = (textwrap.indent("\n".join(lines), "  ") for lines in parts)
-        return f"{type(self).__name__} model\n{equations}\n{rows}\nPriors\n{priors}"
-
-    def _prior_lines(self) -> list[str]:
-        layout, ties = self._problem.layout, self._problem.restrictions
-        texts = {position: f"= {ties.base[position]:g}, fixed" for position in ties.fixed.tolist()}
-        for position, loadings in zip(ties.tied.tolist(), ties.loadings, strict=True):
-            terms = [f"{w:g} * {layout.names[p]}" for p, w in zip(ties.drivers, loadings, strict=True) if w]
-            texts[position] = "= " + " + ".join(terms + [f"{ties.base[position]:g}"] * bool(ties.base[position]))
-        for term in self._problem.prior.terms:
-            texts |= {position: f"~ {text}" for position, text in zip(term.own.tolist(), term.describe(), strict=True)}
-        width = max(len(layout.names[position]) for position in texts)
-        return [f"{layout.names[position]:<{width}} {texts[position]}" for position in sorted(texts)]
+        return describe(
+            type(self).__name__, self._equation_lines(), self._sample, self._arguments["weights"], self._problem
+        )
 
 
-def _rebuild[M: Model](kind: type[M], arguments: Mapping[str, Any]) -> M:
-    with already_warned():
+def rebuild[M: Model](kind: type[M], arguments: Mapping[str, Any], scope: Mapping[str, Any]) -> M:
+    """Build a model again, without repeating its warnings. ``scope`` holds its formulas' own functions."""
+    with collected_warnings(), using_only(scope):
         return kind(**arguments)
-
-
-def _read_fixed(layout: Layout, values: Params) -> dict[int, float]:
-    fixed = layout.read(values, "fixed")
-    blocks: list[Block] = [block for block in layout.blocks.values() for _ in block.names]
-    for position, value in fixed.items():
-        block, name = blocks[position], layout.names[position]
-        lower, upper = block.bounds
-        if block.kind == "effects":
-            raise SpecificationError(f"{name!r} is a group effect, which cannot be fixed.")
-        if not (lower < value < upper or (block.closed and value == lower)):
-            raise SpecificationError(f"{name!r} cannot be fixed at {value:g}: it lies between {lower:g} and {upper:g}.")
-    return fixed
-
-
-def _read_constraints(layout: Layout, constraints: Constraints) -> list[Constraint]:
-    found = []
-    for constraint in constraints:
-        match constraint:
-            case (Mapping() as weights, int() | float() | np.number() as total) if np.isfinite(total):
-                row = layout.read(weights, "constraints")
-            case _:
-                example = "[({'a[x]': 1, 'b[x]': -1}, 0)]"
-                raise SpecificationError(f"constraints must be a list of (weights, total) pairs, as in {example}.")
-        if others := [layout.names[position] for position in row if position not in layout.of_kind("coefficient")]:
-            raise SpecificationError(f"constraints can join only coefficients, not {listing(others)}. See fixed=.")
-        found.append((row, float(total)))
-    return found

@@ -104,8 +104,12 @@ class Choosing(Process):
         return self._offered(self._sample.frame)[1:] & self.applies
 
     @property
-    def columns(self) -> list[str]:
-        return super().columns + [f"{stem}_{label}" for stem in self.equation.varying for label in self.alternatives]
+    def varying_columns(self) -> list[str]:
+        return [f"{stem}_{label}" for stem in self.equation.varying for label in self.alternatives]
+
+    @property
+    def other_columns(self) -> list[str]:
+        return super().other_columns + [f"{self.equation.available}_{label}" for label in self.alternatives]
 
     @cached_property
     def _parts(self) -> list[LinearPart]:

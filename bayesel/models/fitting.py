@@ -20,8 +20,8 @@ from bayesel.errors import (
     listing,
     warn,
 )
-from bayesel.inference import covariance, nuts
-from bayesel.inference.chain import Tuning
+from bayesel.inference import covariance, grouped, nuts
+from bayesel.inference.chain import Density, Tuning
 from bayesel.inference.climb import Mode
 from bayesel.linear import triangular_root
 from bayesel.parallel import available_cores, threads
@@ -82,6 +82,12 @@ class Errors:
 def estimate(
     model: Model, target: Literal["mle", "map"], errors: Errors, start: NDArray | None, search: bool
 ) -> Estimate:
+    if hierarchies := model._problem.hierarchies:
+        raise SpecificationError(
+            f"{target}() does not apply to a model with group effects ({listing(item.name for item in hierarchies)}): "
+            "the joint mode is degenerate, and the effects are not integrated out. Use fit(); or drop the group terms "
+            "and use mle(cov='cluster')."
+        )
     clusters = errors.clusters(model._sample.frame)
 
     def describe(mode: Mode, errors: Errors, others: Sequence[Estimate] = ()) -> Estimate:
@@ -134,10 +140,18 @@ def posterior(
     if not len(model._problem.prior_space):
         raise SpecificationError("Every parameter is fixed, so there is nothing to sample.")
     streams = np.random.default_rng(random_seed).spawn(chains)
-    modes = model._problem.modes("posterior", start, search)
+    hierarchies = model._problem.hierarchies
+    modes = model._problem.modes("posterior", start, search and not hierarchies)
     best = modes[0]
-    root = np.column_stack([best.root, 0.1 * best.unmeasured])
-    draws = nuts.sample(best.objective, best.point, root, tuning, streams, cores, mp_ctx, progressbar)
+    density: Density = best.objective
+    if hierarchies:
+        with threads():
+            density, best = grouped.settle(best, hierarchies)
+    centre, root = (
+        np.pad(best.point, (0, len(density) - len(best.point))),
+        np.column_stack([best.root, 0.1 * best.unmeasured]),
+    )
+    draws = nuts.sample(density, centre, root, tuning, streams, cores, mp_ctx, progressbar)
     with threads():
         error = model._simulation_error(best.theta)
     found = Posterior(model, draws.thetas, draws.statistics, simulation_error=error)

@@ -1,18 +1,18 @@
 """Heckman's selection model: a system of two equations, with friendlier names."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
 from bayesel.design import columns, responses
 from bayesel.design.sample import RowLedger
-from bayesel.errors import SpecificationError, checks_keywords
+from bayesel.errors import SpecificationError, check_choice, checks_keywords
 from bayesel.kernels.points import GHK
 from bayesel.models import structure
-from bayesel.models.base import Constraints, Params
-from bayesel.models.equations import Equation, Multinomial, Probit
+from bayesel.models.equations import Continuous, Equation, Multinomial, Probit, parse_auxiliary
 from bayesel.models.mixed import MixedProcess, as_equation
+from bayesel.models.options import Constraints, Params
 from bayesel.models.system import System, read_processes
 from bayesel.models.two_step import two_step
 from bayesel.results.coefficients import TwoStep
@@ -30,6 +30,10 @@ class Heckman(MixedProcess):
         A formula, for a continuous outcome; or an `Interval`, `Probit`, `Ordered`, `Tobit` or `Continuous`.
     data : DataFrame
         Selected and unselected rows together. On unselected rows, the outcome and its own regressors are ignored.
+    rho : str, optional
+        A formula such as ``"~ x"`` for the inverse tanh of the correlation. ``atanh_rho[...]`` then replaces ``rho``.
+    errors : {"normal", "t"}
+        With "t", for a continuous outcome, the errors are bivariate t with ``nu`` degrees of freedom.
     priors, weights, fixed, constraints
         As for every `Model`.
 
@@ -45,6 +49,8 @@ class Heckman(MixedProcess):
         outcome: str | Equation,
         data: Any,
         *,
+        rho: str | None = None,
+        errors: Literal["normal", "t"] = "normal",
         priors: Mapping[str, Any] | str | None = None,
         weights: str | None = None,
         fixed: Params | None = None,
@@ -58,10 +64,23 @@ class Heckman(MixedProcess):
             )
         if isinstance(outcome, Multinomial) or selection.where is not None or outcome.where is not None:
             raise SpecificationError("Heckman takes neither where= nor a Multinomial outcome. Use bs.MixedProcess.")
+        check_choice("errors", errors, ("normal", "t"))
+        if errors == "t" and (
+            type(outcome) is not Continuous or outcome.truncate != (None, None) or outcome._parsed.latent
+        ):
+            raise SpecificationError("errors='t' needs a continuous outcome, without truncate= or latent().")
         names = [selection.name or "selection", outcome.name or "outcome"]
         structure.check_names(names)
         options = {"priors": priors, "weights": weights, "fixed": fixed, "constraints": constraints}
-        self._arguments = {"selection": selection, "outcome": outcome, "data": frame, **options}
+        self._arguments = {
+            "selection": selection,
+            "outcome": outcome,
+            "data": frame,
+            "rho": rho,
+            "errors": errors,
+            **options,
+        }
+        self._outcome = names[1]
 
         ledger = RowLedger(frame)
         applies = dict(
@@ -70,7 +89,20 @@ class Heckman(MixedProcess):
         sample, processes = read_processes(
             dict(zip(names, (selection, outcome), strict=True)), applies, ledger, frame, weights
         )
-        self._set_system(System(sample, processes, GHK(), scalars=True))
+        self._set_system(
+            System(
+                sample,
+                processes,
+                GHK(),
+                scalars=True,
+                rho=None if rho is None else parse_auxiliary(rho, "rho"),
+                errors=errors,
+            )
+        )
+
+    def _equation_lines(self) -> list[str]:
+        options = {name: self._arguments[name] for name in ("rho", "errors")}
+        return super()._equation_lines() + [f"{k}: {v!r}" for k, v in options.items() if v not in (None, "normal")]
 
     def two_step(self) -> TwoStep:
         """Heckman's two-step estimate: a probit, then least squares with the inverse Mills ratio.

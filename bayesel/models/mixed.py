@@ -3,24 +3,29 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
+import pandas as pd
 from numpy.typing import NDArray
 
 from bayesel.design.columns import as_frame
+from bayesel.design.formulas import Formula
 from bayesel.design.sample import RowLedger, read_mask
 from bayesel.errors import SpecificationError, checks_keywords
 from bayesel.inference.layout import Layout
 from bayesel.kernels.points import GHK
 from bayesel.models import structure
-from bayesel.models.base import Constraints, Model, Params
+from bayesel.models import system_predictions as predictions
+from bayesel.models.base import Model
 from bayesel.models.equations import Continuous, Equation
 from bayesel.models.linear_part import warn_of_no_exclusion
+from bayesel.models.options import Constraints, Params
 from bayesel.models.processes import Banded
 from bayesel.models.system import PROCESSES, System, read_processes
 from bayesel.models.system_draws import Simulator
 from bayesel.ops.normal import MOST_DIMENSIONS
+from bayesel.results.protocol import Contrast, Observed, Predictor, Request
 
 
 @checks_keywords
@@ -41,6 +46,7 @@ class MixedProcess(Model):
     """
 
     _association = ("rho", "atanh_rho")
+    _outcome: str | None = None  # The equation that predictions are about, unless another is named.
 
     def __init__(
         self,
@@ -75,9 +81,10 @@ class MixedProcess(Model):
         self._set_system(System(sample, processes, ghk or GHK()))
 
     def _set_system(self, system: System) -> None:
-        self._system, self._sample = system, system.sample
-        layout = Layout(system.blocks())
-        rows = system.rows(system.likelihood, layout, system.build_indices(layout, system.index_sources(layout, None)))
+        self._system, self._sample, self._indexer = system, system.sample, system.indexer
+        layout = Layout([*system.blocks(), *system.indexer.blocks()])
+        indices = system.indexer.build(layout, system.index_sources(layout, None), training=True)
+        rows = system.rows(system.likelihood, layout, indices)
         self._set_problem(layout, rows, system.defaults(layout), system.plan(layout))
         self._warn_of_weak_identification()
 
@@ -104,6 +111,53 @@ class MixedProcess(Model):
             if isinstance(process, Banded):
                 process.warn_of_gaps()
         return self._simulator.write(drawn)
+
+    def _simulated(self, theta: NDArray, rng: np.random.Generator) -> Self:
+        drawn, system = self._draw(theta, rng), self._system
+        changes: dict[str, Any] = {"data": self._simulated_frame(drawn)}
+        if "equations" in self._arguments:  # Their masks belong to the old rows and the old responses.
+            seen = {name: ~np.isnan(np.atleast_2d(values)[0]) for name, values in drawn.items()}
+            changes["equations"] = [
+                p.equation if p.equation.where is None else p.equation._masked(seen[p.name])
+                for p in system.processes.values()
+            ]
+        return self._with(**changes)
+
+    def _as_numbers(self, drawn: Mapping[str, NDArray]) -> dict[str, NDArray]:
+        return {key: x for name, p in self._system.processes.items() for key, x in p.as_numbers(drawn[name]).items()}
+
+    def _observed(self) -> dict[str, Observed]:
+        return {name: item for process in self._system.processes.values() for name, item in process.observed().items()}
+
+    @property
+    def _formulas(self) -> list[Formula]:
+        system = self._system
+        return [p.formula for p in system.processes.values()] + [
+            design.formula for _, design, _ in system.auxiliary.values()
+        ]
+
+    @property
+    def _other_columns(self) -> list[str]:
+        return [name for process in self._system.processes.values() for name in process.other_columns]
+
+    def _predictor(self, request: Request, frame: pd.DataFrame, strict: bool) -> Predictor:
+        return predictions.predictor(self._system, self._problem.layout, request, frame, strict, self._outcome)
+
+    def _contrast(self, treatment: str, outcome: Any, frame: pd.DataFrame) -> Contrast:
+        for process in self._system.processes.values():
+            if treatment in (process.name, *process.formula.response_columns):
+                return predictions.contrast(self._system, self._problem.layout, process, outcome, frame)
+        return super()._contrast(treatment, outcome, frame)
+
+    def _uncorrected(self, equation: str | None) -> tuple[str, Model]:
+        name = predictions.find_process(self._system, equation or list(self._system.processes)[-1], "equation=").name
+        layout, owners = self._problem.layout, self._system.owners
+        across = [
+            p
+            for p, (a, b) in zip(layout["rho"], self._system.likelihood.pairs, strict=False)
+            if owners[a] is not owners[b]
+        ]
+        return name, self._holding({layout.names[position]: 0.0 for position in [*across, *layout["atanh_rho"]]})
 
     def _simulation_error(self, theta: NDArray) -> float | None:
         likelihood = self._system.likelihood

@@ -18,17 +18,20 @@ from bayesel.inference.priors import JointNormal
 from bayesel.inference.rows import Rows
 from bayesel.inference.search import Plan
 from bayesel.kernels.modulated import COUNTS, POSITIVE
-from bayesel.likelihoods.families import FAMILIES, LINKS, MECHANISMS, Law
-from bayesel.likelihoods.modulated import Modulation, Quantity
+from bayesel.likelihoods.families import FAMILIES, LINKS, MECHANISMS
+from bayesel.likelihoods.modulated import Modulation, Quantity, draw_seen
 from bayesel.models import pairs
-from bayesel.models.base import Constraints, Model, Params
-from bayesel.models.indices import Source, plain_indices
+from bayesel.models.base import Model
+from bayesel.models.designed import DesignedModel
+from bayesel.models.indices import Indexer
 from bayesel.models.linear_part import WIDTH, LinearPart, warn_of_no_exclusion
+from bayesel.models.options import Constraints, Params
 from bayesel.models.priors import Default, independent, scale_prior
+from bayesel.results.protocol import Observed, Predictor, Request
 
 
 @checks_keywords
-class Modulated(Model):
+class Modulated(DesignedModel):
     """An outcome of any family, seen with a chance that depends on the outcome itself.
 
     The scheme of Azzalini, Kim and Kim. With selection index ``tau``, and ``u`` the outcome over its mean or the
@@ -178,9 +181,10 @@ class Modulated(Model):
             )
 
         self._scales = {name: part.residual_sd for name, part in parts.items()}
-        layout = Layout(blocks)
+        self._indexer = Indexer((name, self._designs[name], part) for name, part in parts.items())
+        layout = Layout([*blocks, *self._indexer.blocks()])
         shared = {"alpha": layout["alpha"]} | ({"extra": layout[family.extra]} if family.extra else {})
-        indices = plain_indices(self._sources(layout, None))
+        indices = self._indexer.build(layout, self._sources(layout, None), training=True)
         chunk = 16384 if likelihood.family == "bernoulli" else 4096
         rows = Rows(likelihood, indices.indices, shared, {"y": y, "trials": trials}, self._sample.weights, chunk)
         if len(intercept := layout[f"selection[{INTERCEPT}]"]) and not nonnegative:
@@ -189,24 +193,12 @@ class Modulated(Model):
         plan = Plan([layout["alpha"]], [{layout["alpha"][0]: value} for value in detours], scouts=2000)
         self._set_problem(layout, rows, defaults, plan)
 
-    def _sources(self, layout: Layout, frame: pd.DataFrame | None, strict: bool = True) -> list[Source]:
-        return [
-            Source(
-                name, layout[name], design.training if frame is None else design.on(frame, strict), self._scales[name]
-            )
-            for name, design in self._designs.items()
-        ]
-
     def _draw(self, theta: NDArray, rng: np.random.Generator) -> dict[str, NDArray]:
         rows = self._problem.rows
-        law = Law(*replace(rows, graph=Quantity(self._likelihood, "law")).values(theta), rows.data["trials"])  # type: ignore[call-arg]
-        try:
-            y = FAMILIES[self._likelihood.family].draw(law, rng).astype(float)
-        except ValueError as error:
-            raise DataError(f"Cannot draw outcomes with means up to {law.mean.max():.3g}: {error}.") from error
-        chance = replace(rows, graph=Quantity(self._likelihood, "chance"), data={**rows.data, "y": y}).values(theta)
-        seen = rng.random(len(y)) < chance
-        return {"selection": 1.0 * seen, "outcome": np.where(seen, y, np.nan)}
+        alpha, extra = (np.full(len(rows), np.prod(theta[rows.shared.get(name, [])])) for name in ("alpha", "extra"))
+        tau, index = rows.index(theta)
+        y = draw_seen(self._likelihood, tau, index, alpha, extra, rows.data["trials"], rng)
+        return {"selection": 1.0 * ~np.isnan(y), "outcome": y}
 
     def _write(self, drawn: Mapping[str, NDArray]) -> dict[str, Any]:
         first, second = (design.formula for design in self._designs.values())
@@ -214,6 +206,38 @@ class Modulated(Model):
         if self._likelihood.family == "bernoulli":
             return written | {second.written: self._outcome_levels.write(drawn["outcome"])}
         return written | responses.write_numbers(second, drawn["outcome"])
+
+    def _observed(self) -> dict[str, Observed]:
+        first, second = (design.formula.response.name for design in self._designs.values())
+        exact = self._seen & (FAMILIES[self._likelihood.family].support != COUNTS)
+        return {
+            "selection": Observed(first, 1.0 * self._seen, False),
+            "outcome": Observed(second, self._problem.rows.data["y"], exact),
+        }
+
+    @property
+    def _other_columns(self) -> list[str]:
+        return [trials] if isinstance(trials := self._arguments["trials"], str) else []
+
+    def _predictor(self, request: Request, frame: pd.DataFrame, strict: bool) -> Predictor:
+        is_binary = self._likelihood.family == "bernoulli"
+
+        def direct(kind: str, name: str) -> Predictor:
+            if kind == "log_odds_ratio" and not is_binary:
+                raise SpecificationError("'log_odds_ratio' needs the bernoulli family.")
+            trials = self._trials(frame)
+            data = {"trials": np.where(np.isnan(trials), 1.0, trials)}
+            needed = ["outcome"] if kind == "population" else list(self._designs)
+            return self._graph_predictor(
+                Quantity(self._likelihood, kind), data, ~np.isnan(trials), needed, frame, strict
+            )
+
+        return self._through_kinds(
+            request, direct, frame, strict, ["outcome"], ("selection", self._selection_levels), is_binary
+        )
+
+    def _uncorrected(self, equation: str | None) -> tuple[str, Model]:
+        return self._find(equation or "outcome", "equation="), self._holding({"alpha": 0.0})
 
     def _equation_lines(self) -> list[str]:
         likelihood, (first, second) = self._likelihood, (design.formula.text for design in self._designs.values())

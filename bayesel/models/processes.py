@@ -24,6 +24,7 @@ from bayesel.inference.layout import Block, Layout
 from bayesel.inference.priors import JointNormal
 from bayesel.models.linear_part import WIDTH, LinearPart
 from bayesel.models.priors import Default
+from bayesel.results.protocol import Observed
 
 
 @dataclass(frozen=True)
@@ -59,9 +60,9 @@ class Process:
         self.formula, self._sample = equation._parsed, sample
         if not applies.any():
             raise DataError(f"Equation {name!r} applies to no row that can be used.")
-        observed = self._read(sample.frame.loc[applies, self.response_columns(equation)])
-        self.seen = np.full((*observed.shape[:-1], len(applies)), np.nan)
-        self.seen[..., applies] = observed
+        responses_seen = self._read(sample.frame.loc[applies, self.response_columns(equation)])
+        self.seen = np.full((*responses_seen.shape[:-1], len(applies)), np.nan)
+        self.seen[..., applies] = responses_seen
         self.design = Design(self.formula, sample.frame, used, name, self.has_intercept)
         self.cell = self.encode(self.seen, sample.frame)
         self._check()
@@ -126,10 +127,25 @@ class Process:
             for code, label in enumerate(labels)
         ]
 
+    def as_numbers(self, values: NDArray) -> dict[str, NDArray]:
+        """Responses as named vectors, for predictive checks."""
+        return {self.name: values}
+
+    def observed(self) -> dict[str, Observed]:
+        exact, column = (self.cell.lower == self.cell.upper)[0], self.formula.response.name
+        return {
+            name: Observed(column + name.removeprefix(self.name), x, exact)
+            for name, x in self.as_numbers(self.seen).items()
+        }
+
+    @property
+    def is_truncated(self) -> bool:
+        return getattr(self.equation, "truncate", (None, None)) != (None, None)
+
     def truncation(self, frame: pd.DataFrame) -> Cell | None:
-        lower, upper = getattr(self.equation, "truncate", (None, None))
-        if lower is None and upper is None:
+        if not self.is_truncated:
             return None
+        lower, upper = self.equation.truncate
         return Cell(responses.limit(lower, frame, -np.inf)[None], responses.limit(upper, frame, np.inf)[None])
 
     @property
@@ -150,13 +166,19 @@ class Process:
         return self.used[None]
 
     @property
-    def designs(self) -> list[Design]:
-        return [self.design]
+    def varying_columns(self) -> list[str]:
+        """Regressors that are not in the formula."""
+        return []
 
     @property
     def columns(self) -> list[str]:
-        """The regressors' columns."""
-        return [name for design in self.designs for name in design.formula.columns]
+        return [*self.formula.columns, *self.varying_columns]
+
+    @property
+    def other_columns(self) -> list[str]:
+        """All else that the equation reads."""
+        where = [self.equation.where] if isinstance(self.equation.where, str) else []
+        return [*self.response_columns(self.equation), *self.varying_columns, *where]
 
     def _stand_in(self) -> NDArray:
         """A rough value of the latent variable in each row that the equation applies to."""
@@ -241,7 +263,7 @@ class Censored(Metric):
             raise DataError(
                 f"In equation {self.name!r}, lower= is not below upper= in {rows_of(rows, lower >= upper)}."
             )
-        return responses.numbers(responses.response(self.formula, rows))
+        return np.clip(responses.numbers(responses.response(self.formula, rows)), lower, upper)
 
     def _limits(self, frame: pd.DataFrame) -> tuple[NDArray, NDArray]:
         lower, upper = getattr(self.equation, "lower", None), getattr(self.equation, "upper", None)
@@ -340,6 +362,11 @@ class Banded(Metric):
         labels = self.levels.labels if self.levels else [pd.Interval(*band) for band in self.bands.edges.T]
         cells = [_cell(*np.tile(band[:, None], len(frame))) for band in self.bands.edges.T]
         return [Piece(label, None, cell) for label, cell in zip(labels, cells, strict=True)]
+
+    def as_numbers(self, values: NDArray) -> dict[str, NDArray]:
+        if (codes := self.states(values)) is None:
+            return {f"{self.name}_lower": values[0], f"{self.name}_upper": values[1]}
+        return {self.name: codes + 1}
 
     def warn_of_gaps(self) -> None:
         edges, truncated = self.bands.edges, np.array([limit is not None for limit in self.equation.truncate])

@@ -31,6 +31,13 @@ def build_pymc_model(problem: Problem) -> pm.Model:
             variable = term.variable(tied(theta), (layout.lower[term.own], layout.upper[term.own]), **options)
             theta = theta[term.own].set(variable.ravel())
         theta = tied(theta)
+        for hierarchy in problem.hierarchies:
+            standard = pm.Normal(
+                f"{hierarchy.name}_offset",
+                dims=list(layout.blocks[f"{hierarchy.name}_effect"].coords),
+                shape=hierarchy.effects.shape,
+            )
+            theta = theta[hierarchy.effects].set(hierarchy.scale(theta, standard))
         # Where separate priors split an ordered or a positive definite set, no one transform can hold it together.
         for positions, part in joint.items():
             valid = pt.isfinite(part.forward(theta[list(positions)])).all()

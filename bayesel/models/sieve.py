@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from scipy import special
 
 from bayesel.design import columns, responses
+from bayesel.design.formulas import using_only
 from bayesel.design.matrices import Design
 from bayesel.errors import SpecificationError, check_choice, checks_keywords
 from bayesel.inference.layout import Block, Layout
@@ -23,9 +24,13 @@ from bayesel.likelihoods.copulas import COPULAS, Copula, Gaussian
 from bayesel.likelihoods.rejection import draw_until_kept
 from bayesel.likelihoods.sieve import Quantity, SieveSystem
 from bayesel.models import sieve_equations
-from bayesel.models.base import Constraints, Model, Params
-from bayesel.models.indices import Source, plain_indices
+from bayesel.models.base import Model
+from bayesel.models.designed import DesignedModel
+from bayesel.models.equations import Continuous
+from bayesel.models.indices import Indexer
 from bayesel.models.linear_part import LinearPart, warn_of_no_exclusion
+from bayesel.models.mixed import MixedProcess
+from bayesel.models.options import Constraints, Params
 from bayesel.models.priors import (
     Default,
     check_distribution,
@@ -36,13 +41,14 @@ from bayesel.models.priors import (
 )
 from bayesel.models.tau_prior import TauPrior
 from bayesel.ops.normal import MOST_DIMENSIONS
+from bayesel.results.protocol import Observed, Predictor, Request
 
 _ROTATIONS = {0: (), 90: (1,), 180: (0, 1), 270: (0,)}  # Variable 0 is the selection's.
 _QUANTILE_GRID = np.linspace(-12, 12, 6001)
 
 
 @checks_keywords
-class CopulaSieve(Model):
+class CopulaSieve(DesignedModel):
     """Selection whose errors have a parametric copula and margins of unknown shape.
 
     The estimator of Billfeld and Kim, for samples from which the unselected are absent altogether.
@@ -201,12 +207,16 @@ class CopulaSieve(Model):
             )
             for item in equations
         ]
-        layout = Layout([*(part.block for part in parts), sigma, *sieves, self._theta_block()])
+        self._indexer = Indexer((part.name, self._designs[part.name], part) for part in parts)
+        layout = Layout([*(part.block for part in parts), sigma, *sieves, self._theta_block(), *self._indexer.blocks()])
+        if any(item.degree for item in equations):
+            # A sieve's coefficients are far from normal, and mix slowly.
+            self._usual_tuning = replace(self._usual_tuning, draws=1500, tune=400, target_accept=0.9)
         self._scales = {part.name: part.residual_sd for part in parts}
 
         shared = {f"sigma{j}": layout[f"sigma[{item.name}]"] for j, item in enumerate(equations) if item.has_scale}
         shared |= {f"sieve{j}": layout[block.name] for j, block in enumerate(sieves) if block.names}
-        indices = plain_indices(self._sources(layout, None))
+        indices = self._indexer.build(layout, self._sources(layout, None), training=True)
         rows = Rows(
             self._likelihood, indices.indices, shared | {"theta": layout["theta"]}, data, self._sample.weights, 8192
         )
@@ -214,7 +224,7 @@ class CopulaSieve(Model):
         defaults: dict[str, Default] = {part.name: part.default_prior for part in parts}
         defaults["sigma"] = scale_prior([part.spread for part in scaled])
         defaults |= {
-            block.name: independent("Normal", mu=0, sigma=0.25 if item.seen else 0.1)
+            block.name: independent("Normal", mu=0, sigma=0.25 if all(self._likelihood.seen) else 0.1)
             for item, block in zip(equations, sieves, strict=True)
         }
         units = {int(layout[f"{item.name}[{item.unit}]"][0]): 1.0 for item in equations if item.unit}
@@ -249,15 +259,9 @@ class CopulaSieve(Model):
         if not self._copula.rotates:
             strong = float(np.arctanh(0.95)) if isinstance(self._copula, Gaussian) else 15.0
             detours = [dict.fromkeys(shapes, 0.0) | {position: sign * strong} for position in theta for sign in (1, -1)]
+        # Standardising undoes c_1 to first order, so the likelihood often has a mode on each side of its zero.
+        detours += [{layout[block.name][0]: sign * 0.15} for block in sieves if block.names for sign in (1, -1)]
         return Plan(stages, detours, scouts=10_000)
-
-    def _sources(self, layout: Layout, frame: pd.DataFrame | None, strict: bool = True) -> list[Source]:
-        return [
-            Source(
-                name, layout[name], design.training if frame is None else design.on(frame, strict), self._scales[name]
-            )
-            for name, design in self._designs.items()
-        ]
 
     def _derived(self, theta: NDArray) -> dict[str, float]:
         layout = self._problem.layout
@@ -272,8 +276,9 @@ class CopulaSieve(Model):
 
     def _draw(self, theta: NDArray, rng: np.random.Generator) -> dict[str, NDArray]:
         layout, equations, cutoff = self._problem.layout, self._equations, self._problem.rows.data["cutoff"]
-        indices = plain_indices(self._sources(layout, self._sample.frame, strict=False))
-        index = np.where(indices.defined, [index(indices.extend(theta)) for index in indices.indices], np.nan)
+        indices = self._everywhere
+        extended = indices.extend(theta)
+        index = np.where(indices.defined, [index(extended) for index in indices.indices], np.nan)
         quantiles = []
         for j, item in enumerate(equations):
             errors = _QUANTILE_GRID * (theta[layout[f"sigma[{item.name}]"]] if item.has_scale else 1.0)
@@ -300,6 +305,63 @@ class CopulaSieve(Model):
             elif item.name in drawn:
                 written[item.formula.written] = self._selection_levels.write(drawn[item.name])
         return written
+
+    def _observed(self) -> dict[str, Observed]:
+        data = self._problem.rows.data
+        selected = data.get("selected", np.ones(len(self._sample.frame)))
+        return {
+            item.name: Observed(
+                item.formula.response.name,
+                np.where(selected, y, np.nan) if item.seen else selected,
+                item.seen & (selected > 0),
+            )
+            for item, y in zip(self._equations, data["y"], strict=True)
+            if item.formula.response
+        }
+
+    @property
+    def _other_columns(self) -> list[str]:
+        return [item.cutoff for item in self._equations if isinstance(item.cutoff, str)]
+
+    @property
+    def _outcomes(self) -> list[str]:
+        return [item.name for item in self._equations if item.role == "outcome"]
+
+    def _predictor(self, request: Request, frame: pd.DataFrame, strict: bool) -> Predictor:
+        def direct(kind: str, name: str) -> Predictor:
+            if kind == "log_odds_ratio":
+                raise SpecificationError("'log_odds_ratio' applies to a Modulated model with a binary outcome.")
+            if kind == "population":
+                return self._index_predictor(name, frame, strict)
+            needed = [
+                item.name
+                for item in self._equations
+                if item.cutoff is not None or (item.name == name and kind != "selection")
+            ]
+            cutoff, graph = self._cutoffs(frame), Quantity(self._likelihood, kind, list(self._designs).index(name))
+            known, chunk = ~np.isnan(cutoff).any(axis=0), 8192 if kind == "selection" else 128
+            return self._graph_predictor(
+                graph, {"cutoff": np.where(known, cutoff, 0.0)}, known, needed, frame, strict, chunk
+            )
+
+        indicator = None if self._likelihood.truncated else (self._equations[0].name, self._selection_levels)
+        return self._through_kinds(request, direct, frame, strict, self._outcomes, indicator)
+
+    def _error_density(self, equation: str | None, at: Any, theta: NDArray) -> tuple[NDArray, Predictor]:
+        name = self._find(equation or self._outcomes[-1], "equation=")
+        sigma = np.prod(theta[self._problem.layout[f"sigma[{name}]"]])  # It is 1 where there is none.
+        errors = sigma * np.linspace(-4, 4, 161) if at is None else np.array(at, dtype=float, ndmin=1)
+        rows = self._margin(list(self._designs).index(name), errors)
+        return errors, Predictor(lambda theta: np.exp(rows.values(theta)[0]), {})
+
+    def _uncorrected(self, equation: str | None) -> tuple[str, Model]:
+        name = self._find(equation or self._outcomes[-1], "equation=")
+        if not self._likelihood.seen[list(self._designs).index(name)]:
+            raise SpecificationError(f"The variable of {name!r} is unseen, so least squares cannot fit it.")
+        formula = self._designs[name].formula
+        with using_only(formula.extras):
+            plain = Continuous(formula.text, name=name, where=self._observed()[name].exact)
+        return name, MixedProcess([plain], self._sample.frame, weights=self._arguments["weights"])
 
     def _simulation_error(self, theta: NDArray) -> float | None:
         if not isinstance(self._copula, Gaussian) or sum(self._likelihood.cut) < 4:

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from bayesel.design import columns, responses
+from bayesel.design import columns
 from bayesel.design.columns import rows_of
 from bayesel.design.formulas import Formula
 from bayesel.design.matrices import Design

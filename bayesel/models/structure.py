@@ -11,7 +11,7 @@ from bayesel.errors import SpecificationError, listing, suggest
 from bayesel.models.equations import Equation
 from bayesel.models.processes import Process
 
-_RESERVED = ("alpha", "chain", "draw", "rho", "row", "sigma", "tau", "theta", "log_likelihood")
+_RESERVED = ("alpha", "chain", "draw", "nu", "rho", "row", "sigma", "tau", "theta", "log_likelihood")
 
 
 @dataclass(frozen=True)

@@ -1,7 +1,7 @@
 """Equations with jointly normal errors, assembled into one likelihood."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import replace
+from dataclasses import fields, replace
 from functools import cached_property
 from itertools import combinations
 from typing import Any
@@ -19,10 +19,11 @@ from bayesel.inference.rows import Graph, Rows
 from bayesel.inference.search import Plan
 from bayesel.kernels.points import GHK
 from bayesel.likelihoods.normal_system import NormalSystem
+from bayesel.likelihoods.selection_t import SelectionT
 from bayesel.models import equations as kinds
 from bayesel.models import structure
 from bayesel.models.choices import Choosing
-from bayesel.models.indices import Indices, Source, plain_indices
+from bayesel.models.indices import Indexer, Indices, Source
 from bayesel.models.linear_part import WIDTH, LinearPart
 from bayesel.models.priors import Default, independent, scale_prior, uniform_correlations
 from bayesel.models.processes import Banded, Binary, Cell, Censored, Ordinal, Process
@@ -72,7 +73,13 @@ class System:
     """``scalars`` drops the equations' names from ``sigma`` and ``rho``, where there is at most one of each."""
 
     def __init__(
-        self, sample: Sample, processes: Sequence[Process], ghk: GHK, scalars: bool = False, rho: Formula | None = None
+        self,
+        sample: Sample,
+        processes: Sequence[Process],
+        ghk: GHK,
+        scalars: bool = False,
+        rho: Formula | None = None,
+        errors: str = "normal",
     ) -> None:
         self.sample, self.processes = sample, {process.name: process for process in processes}
         equations = {process.name: process.equation for process in processes}
@@ -90,7 +97,13 @@ class System:
         self.auxiliary = self._read_auxiliary(rho)
         self.data = self.stack({process.name: process.cell for process in processes}, sample.frame, self.applies)
         self.likelihood = self._structure(ghk, rho is not None)
+        if errors == "t":
+            self.likelihood = SelectionT(
+                **{field.name: getattr(self.likelihood, field.name) for field in fields(NormalSystem)}
+            )
         self._scalars = scalars
+        parts = [(variable, process.design, process.part) for process in processes for variable in process.variables]
+        self.indexer = Indexer(parts + [(name, design, part) for name, (_, design, part) in self.auxiliary.items()])
 
     @property
     def applies(self) -> dict[str, NDArray]:
@@ -187,6 +200,8 @@ class System:
             blocks.append(
                 self._block("rho", "correlation", labels, start, bounds=(-1, 1), pairs=pairs, zeros=self._zeros)
             )
+        if isinstance(self.likelihood, SelectionT):
+            blocks.append(Block("nu", "bounded", start=10.0, bounds=(1, np.inf)))  # Above 1, the outcome has a mean.
         return blocks
 
     def _block(self, name: str, kind: Any, labels: list[str], start: NDArray, **options: Any) -> Block:
@@ -204,6 +219,7 @@ class System:
                     defaults[process.name], independent("Normal", mu=0, sigma=widths), len(sources)
                 )
         defaults["sigma"] = scale_prior(np.squeeze([self.owners[j].part.spread for j in self._free_scales]))
+        defaults["nu"] = independent("Gamma", alpha=2, beta=0.1)
         if "rho" in layout.blocks:
             defaults["rho"] = uniform_correlations(layout.blocks["rho"])
         return defaults
@@ -233,7 +249,7 @@ class System:
         return Plan([held] if len(held) else [], detours, scouts=4000 if self.likelihood.widest < 4 else 600)
 
     def shared(self, layout: Layout) -> dict[str, NDArray]:
-        shared = {"sigma": layout["sigma"], "rho": layout["rho"]}
+        shared = {"sigma": layout["sigma"], "rho": layout["rho"], "nu": layout["nu"]}
         shared |= {f"cuts{p.first}": layout[p.cuts] for p in self.processes.values() if isinstance(p, Ordinal)}
         shared["latent"] = np.concatenate(
             [layout[p.name][len(layout[p.name]) - len(self.latent[p.name]) :] for p in self.order]
@@ -300,7 +316,7 @@ class System:
         return replace(likelihood, pairs=everything), shared | {"rho": np.arange(-len(everything), 0)}, extend
 
     def build_indices(self, layout: Layout, sources: Sequence[Source]) -> Indices:
-        return plain_indices(sources)
+        return self.indexer.build(layout, sources)
 
 
 def _beside(first: Default, last: Default, count: int) -> Default:

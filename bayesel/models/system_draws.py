@@ -34,17 +34,15 @@ class Simulator:
         defined = {name: mask[rows] for name, mask in self._system.defined(indices).items()}
         return moments.values(self._complete(indices.extend(theta)))[..., rows], defined
 
-    def draw(self, theta: NDArray, rng: np.random.Generator, degrees: float = np.inf) -> dict[str, NDArray]:
-        """Responses for the model's rows. Finite ``degrees`` of freedom make the errors multivariate t."""
-        return draw_until_kept(lambda rows: self._draw(theta, rows, rng, degrees), len(self._system.sample.frame))
+    def draw(self, theta: NDArray, rng: np.random.Generator) -> dict[str, NDArray]:
+        """Responses for the model's rows."""
+        return draw_until_kept(lambda rows: self._draw(theta, rows, rng), len(self._system.sample.frame))
 
-    def _draw(
-        self, theta: NDArray, rows: NDArray, rng: np.random.Generator, degrees: float
-    ) -> tuple[dict[str, NDArray], NDArray]:
+    def _draw(self, theta: NDArray, rows: NDArray, rng: np.random.Generator) -> tuple[dict[str, NDArray], NDArray]:
         system, order = self._system, self._order
         frame = system.sample.frame.iloc[rows]
         noise = rng.standard_normal((len(order), len(rows)))
-        if np.isfinite(degrees):
+        for degrees in theta[self._layout["nu"]]:  # Errors that are t, where the model has any.
             noise *= np.sqrt(degrees / rng.chisquare(degrees, len(rows)))
         moments, defined = self._moments_at(theta, self._indices, rows)
         drawn: dict[str, NDArray] = {}

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy import linalg, stats
 
-from bayesel.errors import ConvergenceWarning, DataError, SpecificationError, already_warned, warn
+from bayesel.errors import ConvergenceWarning, DataError, SpecificationError, collected_warnings, warn
 from bayesel.models.equations import Continuous
 from bayesel.models.mixed import MixedProcess
 from bayesel.results.coefficients import TwoStep
@@ -20,7 +20,7 @@ def two_step(model: Any) -> TwoStep:
         raise SpecificationError("two_step() needs a plain continuous outcome with normal errors. Use mle().")
     if problem.fixed or problem.constraints:
         raise SpecificationError("two_step() cannot honour fixed= or constraints=. Use mle().")
-    with already_warned():
+    with collected_warnings():
         probit = MixedProcess([selection.equation], system.sample.frame, weights=model._arguments["weights"])
     first = probit.mle()
 

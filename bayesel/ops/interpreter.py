@@ -8,6 +8,7 @@ node. Here a graph is ready in milliseconds. Any Op without an entry below runs 
 import operator
 from collections.abc import Callable, Sequence
 from functools import reduce, singledispatch
+from itertools import accumulate, pairwise
 from typing import Any
 
 import numpy as np
@@ -16,8 +17,8 @@ from pytensor.compile.ops import ViewOp
 from pytensor.graph import Apply, Constant, Op
 from pytensor.graph.traversal import toposort
 from pytensor.raise_op import CheckAndRaise
-from pytensor.scalar import Add, Cast, Mul, Neg, Second, Sub, Switch, TrueDiv
-from pytensor.tensor.basic import Alloc, Join, MakeVector
+from pytensor.scalar import Add, Cast, Identity, Mul, Neg, Second, Sub, Switch, TrueDiv
+from pytensor.tensor.basic import Alloc, Join, MakeVector, Split
 from pytensor.tensor.elemwise import DimShuffle, Elemwise
 from pytensor.tensor.math import Dot, Sum
 from pytensor.tensor.shape import Reshape, Shape, SpecifyShape
@@ -103,7 +104,7 @@ def _shortcut(node: Apply, values: Sequence[Any]) -> int | np.ndarray | None:
 
     if isinstance(op, Reshape) and None not in output.shape and output == node.inputs[0].type:
         return 0
-    if isinstance(op, SpecifyShape | ViewOp) or (isinstance(scalar, Cast) and is_like_output(0)):
+    if isinstance(op, SpecifyShape | ViewOp) or (isinstance(scalar, Cast | Identity) and is_like_output(0)):
         return 0
     if isinstance(op, CheckAndRaise) and all(values[1:]):
         return 0
@@ -191,6 +192,16 @@ def _dot(op: Op, node: Apply) -> Function:
 @_as_numpy.register(Join)
 def _join(op: Op, node: Apply) -> Function:
     return lambda *parts: np.concatenate(parts, op.axis)
+
+
+@_as_numpy.register(Split)
+def _split(op: Op, node: Apply) -> Function:
+    def split(x: Any, sizes: Any) -> Any:
+        before, edges = (slice(None),) * op.axis, [0, *accumulate(sizes.tolist())]
+        parts = [x[(*before, slice(*pair))] for pair in pairwise(edges)]
+        return parts if len(parts) > 1 else parts[0]
+
+    return split
 
 
 @_as_numpy.register(MakeVector)

@@ -46,6 +46,7 @@ class Coefficients:
     model: Model
     _params: pd.Series
     _cov: pd.DataFrame
+    _label = "two-step"
 
     @property
     def params(self) -> pd.Series:
@@ -124,6 +125,9 @@ class Coefficients:
             )
         gap = (matrix @ self._params[involved].to_numpy() - [total for _, total in hypotheses]) / spread
         return ChiSquaredTest(float(gap @ np.linalg.solve(cov / np.outer(spread, spread), gap)), len(gap))
+
+    def _parameters(self, level: float) -> pd.DataFrame:
+        return pd.DataFrame({"estimate": self._params, "std_error": self.std_errors}).join(self.conf_int(level))
 
     def _heading(self) -> list[str]:
         raise NotImplementedError

@@ -1,6 +1,6 @@
 """The mode of a likelihood or of a posterior."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, Literal
 
 import numpy as np
@@ -10,13 +10,14 @@ from numpy.typing import NDArray
 from bayesel.errors import SpecificationError
 from bayesel.inference.profile import Profile
 from bayesel.parallel import threads
-from bayesel.results.coefficients import Coefficients
+from bayesel.results.coefficients import Coefficients, critical_value
+from bayesel.results.fit import Fit
 from bayesel.results.protocol import Model
 
 _STEP = 1e-4  # Of a standard error, for the delta method.
 
 
-class Estimate(Coefficients):
+class Estimate(Coefficients, Fit):
     """The result of ``mle()`` or ``map()``.
 
     Attributes
@@ -53,6 +54,7 @@ class Estimate(Coefficients):
         self.other_modes, self.simulation_error = list(other_modes), simulation_error
         self._theta, self._root, self._unmeasured = theta, root, unmeasured
         self._method, self._cov_type, self._cluster = method, cov_type, cluster
+        self._label = method.upper()
 
         derived = model._derived(theta)
         names = [*model._problem.layout.names, *derived]
@@ -75,6 +77,26 @@ class Estimate(Coefficients):
         for direction in _STEP * self._root.T:
             slope = (function(self._theta + direction) - function(self._theta - direction)) / (2 * _STEP)
             yield np.where(invalid, np.nan, slope)
+
+    def _summarise(self, function: Callable[[NDArray], NDArray], level: float) -> NDArray:
+        value = function(self._theta)
+        error = np.sqrt(sum((slope**2 for slope in self._slopes(function)), 0 * value))
+        return np.array([value, error, value - critical_value(level) * error, value + critical_value(level) * error])
+
+    @property
+    def _centre(self) -> NDArray:
+        return self._theta
+
+    def _contents(self) -> tuple[dict[str, Any], Mapping[str, Any]]:
+        private = {
+            name: getattr(self, f"_{name}") for name in ("theta", "root", "unmeasured", "method", "cov_type", "cluster")
+        }
+        public = {name: getattr(self, name) for name in ("loglik", "converged", "simulation_error")}
+        return private | public | {"other_modes": [mode._contents()[0] for mode in self.other_modes]}, {}
+
+    @classmethod
+    def _restore(cls, model: Model, contents: dict[str, Any]) -> "Estimate":
+        return cls(model, **contents | {"other_modes": [cls._restore(model, mode) for mode in contents["other_modes"]]})
 
     @property
     def _free(self) -> int:

@@ -1,6 +1,7 @@
 """Draws from a posterior."""
 
-from collections.abc import Mapping
+import math
+from collections.abc import Callable, Mapping
 from functools import cached_property
 from typing import Any
 
@@ -9,15 +10,19 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import NDArray
 
-from bayesel.errors import check_fraction, listing
+from bayesel.errors import check_count, check_fraction, checks_keywords, listing
+from bayesel.parallel import threads
 from bayesel.results import trees
+from bayesel.results.fit import COLUMNS, Fit
 from bayesel.results.protocol import Model
 from bayesel.results.summary import Summary
 
 _RHAT, _EFFECTIVE_DRAWS = 1.01, 400
+_MOST_UNASKED = 50_000_000  # Draws times rows.
+_RECOMPUTED = ("log_likelihood", "log_prior")  # Not worth the space in a file.
 
 
-class Posterior:
+class Posterior(Fit):
     """The result of ``fit()``.
 
     Attributes
@@ -28,23 +33,63 @@ class Posterior:
         As for an `Estimate`, at the posterior mode.
     """
 
+    _label = "NUTS"
+
     def __init__(
-        self, model: Model, thetas: NDArray, statistics: Mapping[str, NDArray], simulation_error: float | None
+        self,
+        model: Model,
+        thetas: NDArray,
+        statistics: Mapping[str, NDArray],
+        simulation_error: float | None,
+        groups: Mapping[str, xr.Dataset] | None = None,
     ) -> None:
         self.model, self.simulation_error = model, simulation_error
-        self._thetas, self._statistics = thetas, dict(statistics)
+        self._thetas, self._statistics, self._saved_groups = thetas, dict(statistics), groups
 
     @cached_property
     def _derived(self) -> dict[str, NDArray]:
-        if not (names := list(self.model._derived(self._thetas[0, 0]))):
-            return {}
-        values = np.array([[list(self.model._derived(theta).values()) for theta in chain] for chain in self._thetas])
-        return dict(zip(names, np.moveaxis(values, -1, 0), strict=True))
+        return trees.derive(self.model, self._thetas)
 
     @cached_property
     def _draws(self) -> NDArray:
         """(parameter, chain, draw), with the derived parameters last."""
         return np.stack([*np.moveaxis(self._thetas, -1, 0), *self._derived.values()])
+
+    @property
+    def _flat(self) -> NDArray:
+        return self._thetas.reshape(-1, self._thetas.shape[-1])
+
+    @property
+    def _centre(self) -> NDArray:
+        return self._flat.mean(axis=0)
+
+    @property
+    def _evaluations_held(self) -> int:
+        return len(self._flat)
+
+    def _each_draw(self, function: Callable[[NDArray], NDArray]) -> NDArray:
+        """The function's values, with (chain, draw) in front."""
+        values = np.empty((len(self._flat), *np.shape(function(self._flat[0]))))
+        with threads():
+            for number, theta in enumerate(self._flat):
+                values[number] = function(theta)
+        return values.reshape(*self._thetas.shape[:2], *values.shape[1:])
+
+    def _summarise(self, function: Callable[[NDArray], NDArray], level: float) -> NDArray:
+        return _describe(np.moveaxis(self._each_draw(function), (0, 1), (-2, -1)), level)
+
+    def _parameters(self, level: float) -> pd.DataFrame:
+        check_fraction("level", level)
+        table = pd.DataFrame(_describe(self._draws, level).T, self._names, COLUMNS)
+        return table.drop(table.index[self.model._problem.layout.of_kind("effects")])
+
+    def _contents(self) -> tuple[dict[str, Any], Mapping[str, Any]]:
+        groups = {name: node.to_dataset() for name, node in self._tree.children.items() if name not in _RECOMPUTED}
+        return {
+            "thetas": self._thetas,
+            "statistics": self._statistics,
+            "simulation_error": self.simulation_error,
+        }, groups
 
     @property
     def _names(self) -> list[str]:
@@ -53,8 +98,7 @@ class Posterior:
     @property
     def params(self) -> pd.Series:
         """Posterior means, by name, in the data's units."""
-        moves = np.ptp(self._draws, axis=(1, 2)) > 0
-        return pd.Series(np.where(moves, self._draws.mean(axis=(1, 2)), self._draws[:, 0, 0]), self._names)
+        return pd.Series(_describe(self._draws, 0.5)[0], self._names)
 
     @property
     def nobs(self) -> int:
@@ -62,9 +106,110 @@ class Posterior:
         return len(self.model._sample.frame)
 
     @cached_property
+    def _tree(self) -> xr.DataTree:
+        return xr.DataTree.from_dict(
+            self._saved_groups or trees.sampled_groups(self.model, self._thetas, self._derived, self._statistics)
+        )
+
+    @property
     def idata(self) -> xr.DataTree:
-        """An ordinary ArviZ tree."""
-        return trees.sampled_tree(self.model, self._thetas, self._derived, self._statistics)
+        """An ordinary ArviZ tree.
+
+        It has the groups ``posterior``, ``sample_stats``, ``observed_data`` and ``log_prior``. It has
+        ``log_likelihood`` too if that takes under 400 MB; otherwise call `add_log_likelihood`.
+        """
+        if "log_prior" not in self._tree.children:
+            self._tree["log_prior"] = self._log_prior
+        return self.add_log_likelihood() if len(self._flat) * self.nobs <= _MOST_UNASKED else self._tree
+
+    @cached_property
+    def _log_prior(self) -> xr.Dataset:
+        densities = self.model._problem.prior.log_densities(self._flat)
+        return trees.sample_group({name: values.reshape(self._thetas.shape[:2]) for name, values in densities.items()})
+
+    def add_log_likelihood(self) -> xr.DataTree:
+        """Add each row's weighted log-likelihood at each draw to `idata`, if it is not there.
+
+        Returns
+        -------
+        xarray.DataTree
+            `idata`. The variable is ``log_likelihood["observed"]``, with one entry for each row in use.
+        """
+        if "log_likelihood" not in self._tree.children:
+            rows = self.model._problem.rows
+            values = self._each_draw(lambda theta: rows.weights * rows.values(theta))
+            self._tree["log_prior"] = self._log_prior
+            self._tree["log_likelihood"] = trees.sample_group({"observed": values})
+        return self._tree
+
+    def loo(self, **options: Any) -> Any:
+        """Estimate predictive accuracy by leaving out each row in turn, with Pareto-smoothed importance sampling.
+
+        Parameters
+        ----------
+        **options
+            For ``arviz.loo``.
+
+        Returns
+        -------
+        arviz.ELPDData
+        """
+        import arviz
+
+        return arviz.loo(self.add_log_likelihood(), **options)
+
+    def prior_sensitivity(self, **options: Any) -> pd.DataFrame:
+        """How much each parameter's posterior moves when the prior or the likelihood is raised to a power.
+
+        It needs no refit, and no pointwise log-likelihood in memory.
+
+        Parameters
+        ----------
+        **options
+            For ``arviz.psense_summary``.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The sensitivity to each, and a diagnosis. Above 0.05, the prior matters. A prior that is flat over its
+            range has no sensitivity to a power; `refit_priors` tests that kind.
+        """
+        import arviz
+
+        rows, layout = self.model._problem.rows, self.model._problem.layout
+        total = trees.sample_group({"observed": self._each_draw(lambda theta: rows.values(theta) @ rows.weights)})
+        effects = [name for name, block in layout.blocks.items() if block.kind == "effects"]
+        groups = {"posterior": self._tree["posterior"].to_dataset().drop_vars(effects), "log_prior": self._log_prior}
+        table = arviz.psense_summary(xr.DataTree.from_dict({**groups, "log_likelihood": total}), **options)
+        return table.drop([layout.names[p] for p in self.model._problem.restrictions.fixed], errors="ignore")
+
+    def _replicate(self, draws: int | None, random_seed: Any) -> tuple[NDArray, dict[str, NDArray]]:
+        chains, length = self._thetas.shape[:2]
+        check_count("draws", draws := max(1, _MOST_UNASKED // (4 * chains * self.nobs)) if draws is None else draws)
+        chosen = np.linspace(0, length - 1, min(draws, length)).round().astype(int)
+        return chosen, trees.replicate(self.model, self._thetas[:, chosen], np.random.default_rng(random_seed))
+
+    @checks_keywords
+    def posterior_predictive(
+        self, draws: int | None = None, random_seed: int | np.random.Generator | None = None
+    ) -> xr.DataTree:
+        """Draw new responses for the rows in use, and add them to `idata` as ``posterior_predictive``.
+
+        Parameters
+        ----------
+        draws : int, optional
+            How many of each chain's draws to use, evenly spaced. By default, all, up to 100 MB for each response.
+        random_seed : int or numpy.random.Generator, optional
+
+        Returns
+        -------
+        xarray.DataTree
+            `idata`. There is a variable for each equation, NaN where its response is unseen. Levels and alternatives
+            are numbered from 0, and bands from 1.
+        """
+        chosen, responses = self._replicate(draws, random_seed)
+        self._tree["posterior_predictive"] = trees.sample_group(responses, draw=chosen)
+        return self.idata
 
     @cached_property
     def _diagnostics(self) -> pd.DataFrame:
@@ -84,8 +229,8 @@ class Posterior:
         table, problems = self._diagnostics, []
         if divergences := int(self._statistics["diverging"].sum()):
             problems.append(
-                f"{divergences} draws diverged, so part of the posterior may be missed. Try target_accept=0.95 or "
-                "higher, or more informative priors."
+                f"{divergences} draws diverged, so part of the posterior may be missed. Try target_accept=0.99, "
+                "or more informative priors."
             )
         if (high := table.index[table["r_hat"] > _RHAT]).size:
             problems.append(
@@ -117,12 +262,7 @@ class Posterior:
         pandas.DataFrame
             It prints in full, under a heading. Group effects are left to ``idata``.
         """
-        check_fraction("level", level)
-        lower, upper = np.quantile(self._draws, [(1 - level) / 2, (1 + level) / 2], axis=(1, 2))
-        spread = (self._draws - self._draws[:, :1, :1]).std(axis=(1, 2), ddof=1)
-        table = pd.DataFrame({"mean": self.params, "sd": spread, "lower": lower, "upper": upper}).join(
-            self._diagnostics
-        )
+        table = self._parameters(level).rename(columns={"estimate": "mean", "std_error": "sd"}).join(self._diagnostics)
         chains, draws = self._thetas.shape[:2]
         heading = [
             f"{type(self.model).__name__} model by NUTS, {self.nobs:,} rows",
@@ -131,10 +271,22 @@ class Posterior:
             f"{100 * level:g}% equal-tailed intervals",
             *self._sampling_problems(),
         ]
-        return Summary.of(table.drop(table.index[self.model._problem.layout.of_kind("effects")]), heading)
+        return Summary.of(table, heading)
 
     def __repr__(self) -> str:
         return repr(self.summary())
 
     def _repr_html_(self) -> str:
         return self.summary()._repr_html_()
+
+
+def _describe(draws: NDArray, level: float) -> NDArray:
+    """Mean, standard deviation and interval over the last two axes. They are exact for a constant."""
+    first = draws[..., 0, 0]
+    rest = np.ascontiguousarray(draws - first[..., None, None]).reshape(*first.shape, math.prod(draws.shape[-2:]))
+    spread = rest.std(axis=-1, ddof=min(1, rest.shape[-1] - 1))
+    mean, ends = (
+        rest.mean(axis=-1),
+        np.quantile(rest, [(1 - level) / 2, (1 + level) / 2], axis=-1, overwrite_input=True),
+    )
+    return np.array([first + mean, spread, *(first + ends)])

@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
+from bayesel.parallel import threads
 from bayesel.results.protocol import Model
 
 _SAMPLE = ("chain", "draw")
@@ -27,15 +28,47 @@ def parameter_group(model: Model, thetas: NDArray, derived: Mapping[str, NDArray
     variables = {
         name: thetas[..., layout[name]].reshape(thetas.shape[:2] + block.shape) for name, block in blocks.items()
     }
-    variables |= {name: values for name, values in derived.items() if np.ptp(values) > 0}
+    dims = {name: list(block.coords) for name, block in blocks.items()}
+    if derived and "theta" in blocks:  # Each tau stands beside its theta.
+        variables["tau"], dims["tau"] = (
+            np.stack(list(derived.values()), -1).reshape(variables["theta"].shape),
+            dims["theta"],
+        )
     coords = {dim: list(labels) for block in blocks.values() for dim, labels in block.coords.items()}
-    return sample_group(variables, {name: list(block.coords) for name, block in blocks.items()}, **coords)
+    return sample_group(variables, dims, **coords)
 
 
-def sampled_tree(
+def derive(model: Model, thetas: NDArray) -> dict[str, NDArray]:
+    """The derived parameters of (chain, draw, parameter) draws."""
+    if not (names := list(model._derived(thetas[0, 0]))):
+        return {}
+    values = np.array([[list(model._derived(theta).values()) for theta in chain] for chain in thetas])
+    return dict(zip(names, np.moveaxis(values, -1, 0), strict=True))
+
+
+def replicate(model: Model, thetas: NDArray, rng: np.random.Generator) -> dict[str, NDArray]:
+    """One simulated data set for each draw."""
+    with threads():
+        drawn = [model._as_numbers(model._draw(theta, rng)) for chain in thetas for theta in chain]
+    return {name: np.reshape([one[name] for one in drawn], (*thetas.shape[:2], -1)) for name in drawn[0]}
+
+
+def _observed_group(model: Model) -> xr.Dataset:
+    variables = {name: ("row", item.values.copy()) for name, item in model._observed().items()}
+    return xr.Dataset(variables, {"row": np.arange(len(model._sample.frame))})
+
+
+def sampled_groups(
     model: Model, thetas: NDArray, derived: Mapping[str, NDArray], statistics: Mapping[str, NDArray]
-) -> xr.DataTree:
+) -> dict[str, xr.Dataset]:
     typed = {name: values.astype(_TYPES.get(name, float)) for name, values in statistics.items()}
-    return xr.DataTree.from_dict(
-        {"posterior": parameter_group(model, thetas, derived), "sample_stats": sample_group(typed)}
-    )
+    return {
+        "posterior": parameter_group(model, thetas, derived),
+        "sample_stats": sample_group(typed),
+        "observed_data": _observed_group(model),
+    }
+
+
+def prior_tree(model: Model, thetas: NDArray, rng: np.random.Generator) -> xr.DataTree:
+    groups = {"prior": parameter_group(model, thetas, derive(model, thetas)), "observed_data": _observed_group(model)}
+    return xr.DataTree.from_dict({**groups, "prior_predictive": sample_group(replicate(model, thetas, rng))})

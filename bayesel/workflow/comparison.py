@@ -1,8 +1,16 @@
 """Compare fits of the same data."""
 
-from bayesel.errors import ConvergenceWarning, SpecificationError, warn
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayesel.errors import ConvergenceWarning, DataError, SpecificationError, warn
 from bayesel.results.coefficients import ChiSquaredTest
 from bayesel.results.estimate import Estimate
+from bayesel.results.posterior import Posterior
+from bayesel.results.protocol import Model
 
 
 def lr_test(small: Estimate, large: Estimate) -> ChiSquaredTest:
@@ -19,6 +27,7 @@ def lr_test(small: Estimate, large: Estimate) -> ChiSquaredTest:
     """
     if not all(isinstance(fit, Estimate) and fit._method == "mle" for fit in (small, large)):
         raise SpecificationError("lr_test() takes two results of mle().")
+    _check_same_data({"small": small.model, "large": large.model})
     if large._free <= small._free:
         raise SpecificationError(
             f"The second model must have more free parameters than the first, but has {large._free} to {small._free}."
@@ -28,3 +37,68 @@ def lr_test(small: Estimate, large: Estimate) -> ChiSquaredTest:
         message = "The test is not valid: a fit did not converge, or the larger model fits worse and so does not nest"
         warn(f"{message} the smaller.", ConvergenceWarning)
     return ChiSquaredTest(statistic, large._free - small._free)
+
+
+def compare(fits: Mapping[str, Posterior], **options: Any) -> pd.DataFrame:
+    """Rank posteriors by leave-one-out predictive accuracy.
+
+    Parameters
+    ----------
+    fits : dict
+        Two or more posteriors, by name, of any of the models.
+    **options
+        For ``arviz.compare``.
+
+    Returns
+    -------
+    pandas.DataFrame
+        ArviZ's table, best first.
+
+    Raises
+    ------
+    DataError
+        If the fits have different rows or weights, or see their responses differently: in bands and exactly, say,
+        or in logs and in levels. Their likelihoods are then not on one scale.
+    """
+    import arviz
+
+    if not (isinstance(fits, Mapping) and len(fits) > 1 and all(isinstance(fit, Posterior) for fit in fits.values())):
+        raise SpecificationError(
+            "compare() takes a dict of two or more results of fit(). For mle(), see aic and lr_test()."
+        )
+    _check_same_data({name: fit.model for name, fit in fits.items()})
+    return arviz.compare({name: fit.loo(pointwise=True) for name, fit in fits.items()}, **options)
+
+
+def _check_same_data(models: Mapping[str, Model]) -> None:
+    (first, reference), *others = models.items()
+    for name, model in others:
+        rows = [len(item._sample.frame) for item in (reference, model)]
+        if not reference._sample.frame.index.equals(model._sample.frame.index):
+            raise DataError(
+                f"{first!r} and {name!r} use different rows ({rows[0]:,} and {rows[1]:,}), or the same in another "
+                "order. Fit both to one frame, without the rows that either would drop."
+            )
+        if not np.array_equal(reference._sample.weights, model._sample.weights):
+            raise DataError(f"{first!r} and {name!r} weight their rows differently.")
+        if _responses(reference) != _responses(model):
+            raise DataError(
+                f"{first!r} and {name!r} have different responses, or observe them differently (in bands or exactly, "
+                "in logs or in levels), so their likelihoods cannot be compared."
+            )
+
+
+def _responses(model: Model) -> list[bytes]:
+    """What the likelihood is of, whatever its names and codes: exact values, and a partition of the other rows."""
+    merged: dict[str, tuple[Any, Any]] = {}
+    for item in model._observed().values():
+        values, exact = merged.get(item.column, (np.nan, False))  # Regimes share a column.
+        merged[item.column] = np.where(np.isnan(item.values), values, item.values), exact | item.exact
+    return sorted(
+        np.r_[
+            np.where(exact, values, 0.0) + 0.0,
+            exact & np.ones(len(values), bool),
+            pd.factorize(np.where(exact, np.nan, values))[0],
+        ].tobytes()
+        for values, exact in merged.values()
+    )

@@ -1,0 +1,205 @@
+"""The questions that an estimate and a posterior answer alike."""
+
+import os
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from bayesel.design.columns import as_frame
+from bayesel.errors import SpecificationError, check_choice, check_fraction, checks_keywords
+from bayesel.parallel import threads
+from bayesel.results import effects, storage
+from bayesel.results.protocol import KINDS, Model, Request
+
+COLUMNS = ["estimate", "std_error", "lower", "upper"]
+_MOST_VALUES = 10_000_000  # Held at once: rows times draws.
+
+
+class Fit:
+    """Base of `Estimate` and `Posterior`.
+
+    Each answer is a frame with columns ``estimate``, ``std_error``, ``lower`` and ``upper``. An estimate gives them
+    by the delta method. A posterior gives the mean, the standard deviation and an equal-tailed interval.
+    """
+
+    model: Model
+
+    def _summarise(self, function: Callable[[NDArray], NDArray], level: float) -> NDArray:
+        """The four columns, stacked on a new first axis."""
+        raise NotImplementedError
+
+    @property
+    def _centre(self) -> NDArray:
+        """One typical parameter vector."""
+        raise NotImplementedError
+
+    @property
+    def _evaluations_held(self) -> int:
+        return 8
+
+    def _contents(self) -> tuple[dict[str, Any], Mapping[str, Any]]:
+        """What to save: the constructor's arguments, and any ArviZ groups."""
+        raise NotImplementedError
+
+    def _frame(self, data: Any) -> pd.DataFrame:
+        return self.model._sample.frame if data is None else as_frame(data)
+
+    @checks_keywords
+    def predict(
+        self,
+        kind: str,
+        data: Any = None,
+        *,
+        equation: str | None = None,
+        given: Mapping[str, Any] | None = None,
+        level: float = 0.95,
+    ) -> pd.DataFrame:
+        """Predict for each row.
+
+        Parameters
+        ----------
+        kind : str
+            "selection": the probability of being selected. "population": the mean outcome had nobody been left
+            out. "selected" and "unselected": the mean outcome in each group. "zero_filled": the mean of the outcome
+            times the selection indicator. "probabilities": one for each band, level or alternative. "index" and
+            "mean": the linear index, and the mean response, of one equation. "log_odds_ratio": between a binary
+            outcome and its selection, in a `Modulated` model.
+        data : DataFrame, optional
+            New rows. By default, those that the model used.
+        equation : str, optional
+            Which equation, where more than one could be meant.
+        given : dict, optional
+            Other equations' responses to condition on, for "mean" and "probabilities", such as ``{"union": 1}``.
+        level : float
+            The intervals' coverage.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each row, NaN where a regressor is missing. For "probabilities", each of the four columns
+            holds a column for each level, so that ``result["estimate"]`` is rows by levels.
+        """
+        request, frame = _request(kind, equation, given, level), self._frame(data)
+        with threads():
+            labels = self.model._predictor(request, frame.iloc[:1], data is not None).labels
+            size = max(1, _MOST_VALUES // (self._evaluations_held * len(labels or [None])))
+            parts = [
+                self._summarise(
+                    self.model._predictor(request, frame.iloc[first : first + size], data is not None).function, level
+                )
+                for first in range(0, max(len(frame), 1), size)
+            ]
+        columns = COLUMNS if labels is None else pd.MultiIndex.from_product([COLUMNS, pd.Index(labels, dtype=object)])
+        return pd.DataFrame(np.concatenate(parts, axis=-1).reshape(len(columns), len(frame)).T, frame.index, columns)
+
+    @checks_keywords
+    def effects(
+        self,
+        kind: str,
+        variables: str | Sequence[str] | None = None,
+        *,
+        at: Mapping[str, Any] | None = None,
+        by: str | Sequence[str] | None = None,
+        data: Any = None,
+        equation: str | None = None,
+        given: Mapping[str, Any] | None = None,
+        level: float = 0.95,
+    ) -> pd.DataFrame:
+        """Average marginal effects on a prediction, through every equation and term that a column enters.
+
+        A number gets the derivative, a 0/1 column the change from 0 to 1, and a factor the change from its first
+        level to each other one. Averages use the model's weights.
+
+        Parameters
+        ----------
+        kind, data, equation, given, level
+            As for `predict`.
+        variables : str or sequence of str, optional
+            Columns. By default, all that the prediction depends on.
+        at : dict, optional
+            Set columns to these values in every row first. A list gives one set of effects for each of its values.
+        by : str or sequence of str, optional
+            Average within the groups that these columns define.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each variable, within any values of ``at``, groups of ``by`` and levels of the response.
+        """
+        request = _request(kind, equation, given, level)
+        with threads():
+            return effects.average_effects(self, request, data, variables, at or {}, by, level)
+
+    @checks_keywords
+    def treatment_effects(
+        self, treatment: str, outcome: str | Sequence[str] | None = None, *, level: float = 0.95
+    ) -> pd.DataFrame:
+        """Average effects of a binary treatment on everyone, on the treated, and on the untreated.
+
+        Parameters
+        ----------
+        treatment : str
+            A probit equation's name, or a 0/1 regressor that has no equation.
+        outcome : str or pair of str, optional
+            The equation that has the treatment as a regressor; or the response that two regimes share; or those two
+            equations, the untreated first. It can be left out where there is only one choice.
+        level : float
+            The intervals' coverage.
+
+        Returns
+        -------
+        pandas.DataFrame
+            With rows ATE, ATT and ATU. Each averages the rows' expected effects, given their regressors and
+            whether they took the treatment, so the first is the weighted mean of the other two.
+        """
+        check_fraction("level", level)
+        with threads():
+            return effects.treatment_effects(self, treatment, outcome, level)
+
+    @checks_keywords
+    def error_density(
+        self, equation: str | None = None, at: Sequence[float] | None = None, *, level: float = 0.95
+    ) -> pd.DataFrame:
+        """The fitted density of one error of a `CopulaSieve` model.
+
+        Parameters
+        ----------
+        equation : str, optional
+            By default, the outcome.
+        at : sequence of float, optional
+            Errors, in the response's units. By default, a grid over four standard deviations each way.
+        level : float
+            The pointwise intervals' coverage.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Indexed by the error.
+        """
+        check_fraction("level", level)
+        errors, predictor = self.model._error_density(equation, at, self._centre)
+        return pd.DataFrame(self._summarise(predictor.function, level).T, pd.Index(errors, name="error"), COLUMNS)
+
+    def save(self, path: str | os.PathLike) -> None:
+        """Write one netCDF file, which `load` reads back. It replaces any old file only once it is complete.
+
+        The file holds the model's specification, the results, and every row of the columns that the model uses.
+
+        Parameters
+        ----------
+        path : str or path
+        """
+        storage.save(self.model, type(self).__name__, *self._contents(), path)
+
+
+def _request(kind: str, equation: str | None, given: Mapping[str, Any] | None, level: float) -> Request:
+    check_choice("kind", kind, KINDS)
+    check_fraction("level", level)
+    if given is not None and not isinstance(given, Mapping):
+        raise SpecificationError(f"given must map responses to values, as in {{'union': 1}}, not {given!r}.")
+    if given and kind not in ("mean", "probabilities"):
+        raise SpecificationError(f"given= applies to 'mean' and 'probabilities', not to {kind!r}.")
+    return Request(kind, equation, dict(given or {}))

@@ -1,0 +1,257 @@
+"""Plots. Each returns a Matplotlib figure, and takes ``ax`` where it draws on one set of axes."""
+
+import math
+from typing import Any
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from scipy import special, stats
+
+from bayesel.errors import SpecificationError, check_choice, check_fraction, collected_warnings
+from bayesel.inference.profile import Profile
+from bayesel.results.estimate import Estimate
+from bayesel.results.posterior import Posterior
+
+__all__ = ["correction", "effects", "error_density", "predictive", "profile", "selection", "sensitivity"]
+
+_MAIN, _OTHER, _GUIDE = "#1f6fb2", "#d9822b", "0.45"
+
+
+def _panels(count: int, ax: Axes | None, height: float = 3.2, most_columns: int = 3) -> tuple[Figure, list[Axes]]:
+    if ax is not None:
+        if count > 1:
+            raise SpecificationError(f"This plot has {count} panels, so it cannot go on one ax=. Ask for fewer.")
+        return ax.get_figure(root=True), [ax]  # type: ignore[return-value]
+    columns = min(count, most_columns) if count != 4 else 2
+    rows = math.ceil(count / columns)
+    size = (5.6 if count == 1 else 3.8 * columns, height * rows)
+    figure, grid = plt.subplots(rows, columns, figsize=size, layout="constrained", squeeze=False)
+    for spare in grid.ravel()[count:]:
+        spare.remove()
+    for panel in figure.axes:
+        panel.spines[["top", "right"]].set_visible(False)
+    return figure, figure.axes
+
+
+def _text(label: Any) -> str:
+    """Matplotlib would read a pair of dollar signs as mathematics."""
+    return (", ".join(map(str, label)) if isinstance(label, tuple) else str(label)).replace("$", r"\$")
+
+
+def _band(ax: Axes, x: Any, frame: pd.DataFrame, label: str | None = None) -> None:
+    ax.fill_between(x, frame["lower"], frame["upper"], color=_MAIN, alpha=0.2, linewidth=0)
+    ax.plot(x, frame["estimate"], color=_MAIN, label=label)
+
+
+def _intervals(ax: Axes, frame: pd.DataFrame, places: Any, colour: str) -> None:
+    ax.hlines(places, frame["lower"], frame["upper"], color=colour)
+    ax.plot(frame["estimate"], places, "o", color=colour)
+
+
+def _need_posterior(fit: Any, plot: str) -> None:
+    if not isinstance(fit, Posterior):
+        raise SpecificationError(f"{plot}() needs a posterior, from fit().")
+
+
+def selection(posterior: Posterior, name: str | None = None, ax: Axes | None = None) -> Figure:
+    """The prior and the posterior of the parameters that measure selection.
+
+    Parameters
+    ----------
+    posterior : Posterior
+    name : str, optional
+        Any one parameter. By default, every free rho, alpha or tau.
+    ax : matplotlib.axes.Axes, optional
+    """
+    _need_posterior(posterior, "selection")
+    model, layout = posterior.model, posterior.model._problem.layout
+    draws = dict(zip(posterior._names, posterior._draws, strict=True))
+    names = (
+        [name]
+        if name
+        else list(posterior._derived) or [layout.names[p] for key in model._association for p in layout[key]]
+    )
+    for item in names:
+        check_choice("parameter", item, draws)
+    if not (names := [item for item in names if np.ptp(draws[item]) > 0]):
+        raise SpecificationError("There is no free selection parameter to plot.")
+    prior = None
+    if model._arguments["priors"] != "flat":
+        thetas = model._problem.draw_prior(4000, np.random.default_rng(0))
+        prior = pd.DataFrame(thetas, columns=layout.names).join(
+            pd.DataFrame([model._derived(theta) for theta in thetas])
+        )
+    figure, panels = _panels(len(names), ax)
+    for panel, item in zip(panels, names, strict=True):
+        if prior is not None:
+            shown = np.quantile(prior[item], [0.002, 0.998])
+            counts, edges = np.histogram(prior[item], 25, tuple(shown))
+            panel.stairs(
+                counts / (len(prior) * np.diff(edges)), edges, fill=True, color=_OTHER, alpha=0.4, label="prior"
+            )
+        panel.hist(draws[item].ravel(), 40, density=True, color=_MAIN, alpha=0.8, label="posterior")
+        panel.set(xlabel=_text(item), ylabel="density")
+    panels[0].legend(frameon=False)
+    return figure
+
+
+def correction(fit: Estimate | Posterior, equation: str | None = None, level: float = 0.95) -> Figure:
+    """An equation's coefficients with and without the correction for selection, each on its own scale.
+
+    Parameters
+    ----------
+    fit : Estimate or Posterior
+    equation : str, optional
+        By default, the outcome, or a system's last equation.
+    level : float
+        The intervals' coverage.
+    """
+    model: Any = fit.model
+    with collected_warnings():
+        name, naive = model._uncorrected(equation)
+        plain = (
+            naive.fit(random_seed=0, progressbar=False) if naive._problem.hierarchies else naive.mle(search=False)
+        )._parameters(level)
+    corrected = fit._parameters(level)
+    names = [item for item in corrected.index if item.startswith(f"{name}[") and item in plain.index]
+    figure, panels = _panels(len(names), None, height=1.5)
+    for panel, item in zip(panels, names, strict=True):
+        _intervals(panel, corrected.loc[[item]], [1], _MAIN)
+        _intervals(panel, plain.loc[[item]], [0], _OTHER)
+        panel.set_yticks([0, 1], ["naive", "corrected"])
+        panel.locator_params(axis="x", nbins=4)
+        panel.set(xlabel=_text(item), ylabel="fit", ylim=(-0.7, 1.7))
+    return figure
+
+
+def profile(profile: Profile, level: float = 0.95, ax: Axes | None = None) -> Figure:
+    """A profile likelihood, with the height that bounds its interval.
+
+    Parameters
+    ----------
+    profile : Profile
+        From ``estimate.profile(name)``.
+    level : float
+        The interval's coverage.
+    ax : matplotlib.axes.Axes, optional
+    """
+    check_fraction("level", level)
+    figure, (panel,) = _panels(1, ax)
+    panel.plot(-profile.table["deviance"].sort_index() / 2, color=_MAIN, marker=".")
+    panel.axhline(-special.chdtri(1, 1 - level) / 2, color=_GUIDE, linestyle="--", label=f"{100 * level:g}% interval")
+    panel.set(xlabel=_text(profile.name), ylabel="profile log-likelihood, less its maximum")
+    panel.legend(frameon=False)
+    return figure
+
+
+def sensitivity(curve: pd.DataFrame, ax: Axes | None = None) -> Figure:
+    """Estimates and their intervals against an assumed parameter, with a panel for each quantity.
+
+    Parameters
+    ----------
+    curve : pandas.DataFrame
+        From `sensitivity_curve`.
+    ax : matplotlib.axes.Axes, optional
+    """
+    others = curve.index.droplevel(0)
+    labels = [label for label in others.unique() if label != curve.index.names[0]]
+    figure, panels = _panels(len(labels), ax)
+    for panel, label in zip(panels, labels, strict=True):
+        frame = curve[others.isin([label])].sort_index(level=0)
+        _band(panel, frame.index.get_level_values(0), frame)
+        panel.set(xlabel=f"assumed {_text(curve.index.names[0])}", ylabel=_text(label))
+    return figure
+
+
+def predictive(posterior: Posterior, draws: int = 200, random_seed: int | None = 0) -> Figure:
+    """Each response's distribution where it is seen, beside the range that 90% of replicated data sets cover.
+
+    Parameters
+    ----------
+    posterior : Posterior
+    draws : int
+        About how many data sets to replicate.
+    random_seed : int, optional
+    """
+    _need_posterior(posterior, "predictive")
+    observed = {name: item.values for name, item in posterior.model._observed().items()}
+    replicated = posterior._replicate(max(1, draws // len(posterior._thetas)), random_seed)[1]
+    figure, panels = _panels(len(observed), None)
+    for panel, (name, values) in zip(panels, observed.items(), strict=True):
+        known = values[np.isfinite(values)]
+        levels = np.unique(known)
+        discrete = len(levels) <= 20
+        inner = (levels[1:] + levels[:-1]) / 2 if discrete else np.linspace(*np.quantile(known, [0.005, 0.995]), 21)
+        if not discrete and not (known % 1).any():
+            inner = np.arange(inner[0] // 1 + 0.5, inner[-1] + 1, math.ceil(inner[1] - inner[0]))
+        centres = levels if discrete else np.r_[inner, 2 * inner[-1] - inner[-2]] - (inner[1] - inner[0]) / 2
+
+        def shares(sample: Any, edges: Any = inner) -> Any:
+            counts = np.bincount(np.searchsorted(edges, sample[np.isfinite(sample)]), minlength=len(edges) + 1)
+            return counts / max(counts.sum(), 1)
+
+        low, high = np.quantile(
+            [shares(sample) for sample in replicated[name].reshape(-1, len(values))], [0.05, 0.95], axis=0
+        )
+        width = 0.8 * np.diff(centres).min() if len(centres) > 1 else 0.8
+        panel.bar(centres, high - low, width, low, color=_MAIN, alpha=0.35, label="90% of replications")
+        panel.plot(centres, shares(values), "o", color="black", markersize=4, label="data")
+        if len(levels) <= 10:
+            panel.set_xticks(levels)
+        panel.use_sticky_edges = False
+        panel.set(xlabel=_text(name), ylabel="share of the rows where it is seen")
+        panel.set_ylim(bottom=0)
+    panels[-1].legend(frameon=False)
+    return figure
+
+
+def error_density(
+    fit: Estimate | Posterior, equation: str | None = None, level: float = 0.95, ax: Axes | None = None
+) -> Figure:
+    """The fitted error densities of a `CopulaSieve` model, each beside the normal of the same variance.
+
+    Parameters
+    ----------
+    fit : Estimate or Posterior
+    equation : str, optional
+        By default, all of them.
+    level : float
+        The pointwise intervals' coverage.
+    ax : matplotlib.axes.Axes, optional
+    """
+    model: Any = fit.model
+    names = [equation] if equation else list(getattr(model, "_designs", [None]))
+    densities = [fit.error_density(name, level=level) for name in names]
+    figure, panels = _panels(len(names), ax)
+    for panel, name, density in zip(panels, names, densities, strict=True):
+        _band(panel, density.index, density, "sieve")
+        normal = stats.norm.pdf(density.index, scale=fit.params.get(f"sigma[{name}]", 1.0))
+        panel.plot(density.index, normal, color=_OTHER, linestyle="--", label="normal")
+        panel.set(xlabel=f"error of {_text(name)}", ylabel="density")
+    panels[0].legend(frameon=False)
+    return figure
+
+
+def effects(effects: pd.DataFrame, ax: Axes | None = None) -> Figure:
+    """Effects with their intervals.
+
+    Parameters
+    ----------
+    effects : pandas.DataFrame
+        From ``effects`` or ``treatment_effects``.
+    ax : matplotlib.axes.Axes, optional
+    """
+    figure, (panel,) = _panels(1, ax, height=1.2 + 0.32 * len(effects))
+    places = -np.arange(len(effects))
+    panel.axvline(0, color=_GUIDE, linewidth=0.8)
+    _intervals(panel, effects, places, _MAIN)
+    panel.set_yticks(places, [_text(label) for label in effects.index])
+    panel.set(
+        xlabel="average effect",
+        ylabel=_text(tuple(name or "effect" for name in effects.index.names)),
+        ylim=(places[-1] - 0.6, 0.6),
+    )
+    return figure

@@ -1,0 +1,217 @@
+"""Many fits of one model: under other priors, under assumed dependence, and to simulated data.
+
+Every fit carries its own seed, so the results do not depend on the executor. Fits in one process share their
+graphs, and all processes share the kernels' disk cache.
+"""
+
+from collections.abc import Callable, Mapping, Sequence
+from concurrent.futures import Executor
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+
+from bayesel.errors import (
+    ConvergenceWarning,
+    DataError,
+    SpecificationError,
+    check_choice,
+    check_count,
+    check_fraction,
+    collected_warnings,
+    suggest,
+    warn,
+)
+from bayesel.models.base import Model, Seed
+from bayesel.models.options import Params
+from bayesel.parallel import map_tasks
+from bayesel.results.estimate import Estimate
+from bayesel.results.posterior import Posterior
+
+Method = Literal["mle", "map", "fit"]
+
+
+@dataclass(frozen=True)
+class _Refit:
+    method: str
+    options: Mapping[str, Any]
+
+    def __post_init__(self) -> None:
+        check_choice("method", self.method, ("mle", "map", "fit"))
+
+    def __call__(self, task: tuple[Model, np.random.Generator]) -> tuple[Any, list[tuple[str, Any]]]:
+        """The fit, and its warnings, which would be lost in another process."""
+        model, rng = task
+        random = self.method == "fit" or self.options.get("cov") == "bootstrap"
+        options = {"random_seed": rng, "progressbar": False} if random else {}
+        with collected_warnings() as caught:
+            return getattr(model, self.method)(**options | dict(self.options)), caught
+
+    def run(
+        self, models: Mapping[Any, Model], random_seed: Seed, executor: Executor | None, progressbar: bool
+    ) -> dict[Any, Any]:
+        tasks = list(zip(models.values(), np.random.default_rng(random_seed).spawn(len(models)), strict=True))
+        results = dict(zip(models, map_tasks(self, tasks, executor, progressbar, "Refitting"), strict=True))
+        for label, (_, caught) in results.items():
+            for message, category in caught:
+                warn(f"For {label!r}: {message}", category)
+        return {label: fit for label, (fit, _) in results.items()}
+
+
+def _refit(method: str, options: Mapping[str, Any], executor: Executor | None) -> _Refit:
+    # The executor's workers already fill the cores.
+    return _Refit(method, {"cores": 1, **options} if method == "fit" and executor else options)
+
+
+def refit_priors(
+    model: Model,
+    priors: Mapping[str, Mapping[str, Any] | str | None],
+    *,
+    method: Literal["fit", "map"] = "fit",
+    random_seed: Seed = None,
+    executor: Executor | None = None,
+    progressbar: bool = True,
+    **options: Any,
+) -> dict[str, Posterior | Estimate]:
+    """Fit a model under each of several priors.
+
+    Parameters
+    ----------
+    model : Model
+    priors : dict
+        For each label, what to pass as ``priors=`` in place of the model's own. None means the defaults.
+    method : {"fit", "map"}
+    random_seed : int or numpy.random.Generator, optional
+    executor : concurrent.futures.Executor, optional
+        Runs the fits.
+    progressbar : bool
+    **options
+        For the method, such as ``draws``.
+
+    Returns
+    -------
+    dict
+        A fit for each label, ready for `table` or `compare`.
+    """
+    check_choice("method", method, ("fit", "map"))
+    models = {label: model._with(priors=prior) for label, prior in priors.items()}
+    return _refit(method, options, executor).run(models, random_seed, executor, progressbar)
+
+
+def sensitivity_curve(
+    model: Model,
+    parameter: str,
+    values: Sequence[float],
+    quantity: str | Sequence[str] | Callable[[Any], pd.DataFrame] | None = None,
+    *,
+    method: Method = "mle",
+    level: float = 0.95,
+    random_seed: Seed = None,
+    executor: Executor | None = None,
+    progressbar: bool = True,
+    **options: Any,
+) -> pd.DataFrame:
+    """Trace estimates against an assumed rho, alpha or tau, for when the data cannot pin it down.
+
+    Parameters
+    ----------
+    model : Model
+    parameter : str
+        The parameter to hold at each of the values.
+    values : sequence of float
+    quantity : str, sequence of str or callable, optional
+        Names of parameters, by default all; or a function from a fit to a frame, such as
+        ``lambda fit: fit.effects("population")``.
+    method : {"mle", "map", "fit"}
+    level : float
+        The coverage of the parameters' intervals.
+    random_seed, executor, progressbar, **options
+        As for `refit_priors`.
+
+    Returns
+    -------
+    pandas.DataFrame
+        Indexed by the assumed value and the quantity, with ``estimate``, ``std_error``, ``lower``, ``upper`` and,
+        for a point estimate, ``loglik``.
+    """
+    check_fraction("level", level)
+    known = [*model._problem.layout.names, *model._derived(model._problem.layout.start)]
+    names = (
+        [quantity] if isinstance(quantity, str) else [] if callable(quantity) or quantity is None else list(quantity)
+    )
+    for name in (name for name in names if name not in known):
+        raise SpecificationError(f"quantity names {name!r}, which is no parameter. {suggest(name, known)}")
+    models = {float(value): model._holding({parameter: value}) for value in values}
+    frames = {}
+    for value, fit in _refit(method, options, executor).run(models, random_seed, executor, progressbar).items():
+        frame = quantity(fit) if callable(quantity) else fit._parameters(level).loc[names or slice(None)]
+        frames[value] = frame.assign(loglik=fit.loglik) if isinstance(fit, Estimate) else frame
+    return pd.concat(frames, names=[parameter])
+
+
+@dataclass(frozen=True)
+class _Replication:
+    model: Model
+    params: Params
+    refit: _Refit
+    level: float
+
+    def __call__(self, rng: np.random.Generator) -> pd.DataFrame:
+        model = self.model
+        theta = model._theta(self.params, rng)
+        truth = pd.Series(dict(zip(model._problem.layout.names, theta, strict=True)) | model._derived(theta))
+        try:
+            with collected_warnings():
+                fit, caught = self.refit((model._simulated(theta, rng), rng))
+        except DataError as error:
+            return truth.to_frame("truth").assign(converged=False, problem=str(error))
+        problems = [message for message, category in caught if category is ConvergenceWarning]
+        return (
+            truth.to_frame("truth")
+            .join(fit._parameters(self.level))
+            .assign(converged=not problems, problem=" ".join(problems))
+        )
+
+
+def simulation_study(
+    model: Model,
+    params: Params,
+    replications: int = 100,
+    *,
+    method: Method = "mle",
+    level: float = 0.95,
+    random_seed: Seed = None,
+    executor: Executor | None = None,
+    progressbar: bool = True,
+    **options: Any,
+) -> pd.DataFrame:
+    """Simulate responses from known parameters and refit, many times, to see bias and coverage in your own design.
+
+    Parameters
+    ----------
+    model : Model
+    params : mapping
+        The true values, as for ``simulate``.
+    replications : int
+    method, level, random_seed, executor, progressbar, **options
+        As for `sensitivity_curve`.
+
+    Returns
+    -------
+    pandas.DataFrame
+        Indexed by replication and parameter, with ``truth``, ``estimate``, ``std_error``, ``lower``, ``upper``,
+        ``converged`` and ``problem``. Failed fits stay in it, and a warning counts them.
+    """
+    check_count("replications", replications)
+    check_fraction("level", level)
+    replicate = _Replication(model, params, _refit(method, options, executor), level)
+    frames = map_tasks(
+        replicate, np.random.default_rng(random_seed).spawn(replications), executor, progressbar, "Simulating"
+    )
+    if failed := sum(not frame["converged"].all() for frame in frames):
+        warn(
+            f"{failed} of {replications} fits failed or did not converge. See the column 'problem'.", ConvergenceWarning
+        )
+    columns = ["truth", "estimate", "std_error", "lower", "upper", "converged", "problem"]
+    return pd.concat(dict(enumerate(frames)), names=["replication", "parameter"]).reindex(columns=columns)

@@ -1,0 +1,151 @@
+"""Simulation-based calibration, and small samples with a weak instrument: ``python -m benchmarks.calibration``.
+
+If parameters come from the prior and data from the likelihood, then the truth's rank among correct posterior draws
+is uniform. The priors here are explicit, because the default ones are scaled to the outcome.
+"""
+
+import warnings
+from concurrent.futures import ProcessPoolExecutor
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+import bayesel as bs
+from bayesel.parallel import map_tasks
+from benchmarks.common import run_sections
+
+REPLICATIONS, ROWS = 200, 150
+SAMPLING = {"draws": 196, "tune": 120, "chains": 1, "cores": 1, "progressbar": False}
+THIN = 4  # To 49 nearly independent draws, and so 50 possible ranks.
+
+NORMAL, SCALE = bs.Prior("Normal", mu=0, sigma=0.7), bs.Prior("LogNormal", mu=0, sigma=0.3)
+
+
+def placeholder():
+    """Regressors, and responses of the right types for the simulations to replace."""
+    x, z, u, v = np.random.default_rng(2**31).normal(size=(4, ROWS))
+    return pd.DataFrame(
+        {"x": x, "z": z, "s": u > 0, "y": np.abs(v), "positive": np.abs(u), "count": np.arange(ROWS) % 3}
+    )
+
+
+def heckman_model():
+    data = placeholder().assign(band=lambda frame: pd.cut(frame.y, [-np.inf, -1, 0, 1, np.inf]))
+    priors = {"selection": NORMAL, "outcome": NORMAL, "sigma": SCALE}
+    return bs.Heckman("s ~ x + z", bs.Interval("band ~ x"), data, priors=priors)
+
+
+def mixed_model():
+    priors = {"y": NORMAL, "count": NORMAL, "count_cut": bs.Prior("Normal", mu=0, sigma=1), "sigma": SCALE}
+    return bs.MixedProcess([bs.Tobit("y ~ x + z", lower=0), bs.Ordered("count ~ x + y")], placeholder(), priors=priors)
+
+
+def modulated_model():
+    priors = {"selection": NORMAL, "outcome": bs.Prior("Normal", mu=0.3, sigma=0.4), "alpha": NORMAL}
+    return bs.Modulated("s ~ x + z", "count ~ x", placeholder(), "poisson", priors=priors)
+
+
+def sieve_model():
+    priors = {"selection": bs.Prior("Normal", mu=[1, 0], sigma=[0.3, 0.4]), "outcome": NORMAL, "sigma": SCALE}
+    priors |= {"tau": bs.Prior("Beta", alpha=3, beta=3), "outcome_sieve": bs.Prior("Normal", mu=0, sigma=0.1)}
+    return bs.CopulaSieve("positive ~ z", "y ~ x", placeholder(), "clayton", {"selection": 0}, priors=priors)
+
+
+def replicate(task):
+    """Ranks and coverage of one fit, or None where the data cannot be fitted, as when a level is empty."""
+    model, weight, seed = task
+    rng, names = np.random.default_rng(seed), model._problem.layout.names
+    truth = model._problem.draw_prior(1, rng)[0]
+    with warnings.catch_warnings(action="ignore", category=bs.BayeselWarning):
+        try:
+            data = model.simulate(dict(zip(names, truth, strict=True)), rng).assign(weight=weight)
+            refit = model._with(data=data, weights="weight")
+        except bs.DataError:
+            return None
+        if refit._problem.layout.names != names:
+            return None
+        posterior = refit.fit(random_seed=rng, **SAMPLING)
+    draws, rows = posterior._thetas[0], refit._problem.rows
+    lower, upper = np.quantile(draws, [0.05, 0.95], axis=0)
+    table = pd.DataFrame(
+        {"rank": (draws[::THIN] < truth).sum(axis=0), "covered": (lower < truth) & (truth < upper)}, names
+    )
+    table.loc["log-likelihood", "rank"] = sum(rows.values(d).sum() < rows.values(truth).sum() for d in draws[::THIN])
+    return table.assign(diverged=posterior._statistics["diverging"].any())
+
+
+def calibrate(model, weight=1.0):
+    tables, tried = [], 0
+    with ProcessPoolExecutor() as pool:
+        while (needed := REPLICATIONS - len(tables)) > 0:
+            found = map_tasks(replicate, [(model, weight, tried + k) for k in range(needed)], pool, True, "Calibrating")
+            tables, tried = tables + [table for table in found if table is not None], tried + needed
+    by_name = pd.concat(tables).groupby(level=0, sort=False)
+    pvalues = by_name["rank"].agg(
+        lambda ranks: stats.chisquare(np.bincount(ranks.astype(int) // 5, minlength=10)).pvalue
+    )
+    coverage = by_name["covered"].agg(lambda covered: covered.astype(float).mean())
+    yield f"{len(tables)} fits; {tried - len(tables)} data sets could not be fitted; {by_name['diverged'].sum().max()} fits had a divergence"
+    yield from pd.DataFrame({"uniformity p": pvalues, "coverage of 90%": coverage}).round(3).to_string().splitlines()
+    yield f"Smallest p times the number of tests: {min(1, pvalues.min() * len(pvalues)):.2g}; mean coverage {coverage.mean():.3f}"
+
+
+def heckman():
+    yield from calibrate(heckman_model())
+
+
+def mixed():
+    yield from calibrate(mixed_model())
+
+
+def modulated():
+    yield from calibrate(modulated_model())
+
+
+def sieve():
+    yield from calibrate(sieve_model())
+
+
+def planted():
+    """The planted error counts every row twice."""
+    yield from calibrate(heckman_model(), weight=2.0)
+
+
+TRUTH = pd.Series({"outcome[Intercept]": 1.0, "outcome[x]": 1.0, "rho": 0.6})
+
+
+def three_estimators(task):
+    n, seed = task
+    x, z, u, v = np.random.default_rng(seed).normal(size=(4, n))
+    data = pd.DataFrame({"x": x, "z": z, "s": 0.3 + 0.7 * x + 0.2 * z + u > 0, "y": 1 + x + 0.6 * u + 0.8 * v})
+    with warnings.catch_warnings(action="ignore", category=bs.BayeselWarning):
+        model = bs.Heckman("s ~ x + z", "y ~ x", data)
+        fits = {
+            "posterior": model.fit(random_seed=seed, **SAMPLING | {"draws": 300}),
+            "MLE": model.mle(),
+            "two-step": model.two_step(),
+        }
+    return pd.concat({name: fit._parameters(0.9).loc[TRUTH.index].assign(truth=TRUTH) for name, fit in fits.items()})
+
+
+def weak_instrument():
+    """An interval that could not be given counts as a miss."""
+    with ProcessPoolExecutor() as pool:
+        for n in (100, 300):
+            tasks = [(n, seed) for seed in range(REPLICATIONS)]
+            fits = pd.concat(map_tasks(three_estimators, tasks, pool, True, f"{n} rows"))
+            error, width = fits.estimate - fits.truth, fits.upper - fits.lower
+            columns = {
+                "bias": error,
+                "rmse": error**2,
+                "coverage": fits.truth.between(fits.lower, fits.upper),
+                "no interval": width.isna(),
+            }
+            table = pd.DataFrame(columns).groupby(level=[1, 0], sort=False).mean().assign(rmse=lambda t: t.rmse**0.5)
+            table["median width"] = width.groupby(level=[1, 0]).median()
+            yield from [f"{n} rows", *table.sort_index().round(3).to_string().splitlines()]
+
+
+if __name__ == "__main__":
+    run_sections([heckman, planted, mixed, modulated, weak_instrument, sieve])
