@@ -199,8 +199,10 @@ def _modulated(likelihood: Modulation) -> type:
         @classmethod
         def rng_fn(cls, rng: np.random.Generator, *arguments: Any) -> NDArray:
             shape = np.broadcast(*arguments[:-1]).shape if arguments[-1] is None else arguments[-1]
-            flat = [np.broadcast_to(x, shape).astype(float).ravel() for x in arguments[:-1]]
-            return np.nan_to_num(draw_seen(likelihood, *flat, rng), nan=UNSEEN).reshape(shape)
+            tau, index, alpha, extra, trials = [np.broadcast_to(x, shape).astype(float).ravel() for x in arguments[:-1]]
+            return np.nan_to_num(draw_seen(likelihood, tau, index, alpha, extra, trials, rng), nan=UNSEEN).reshape(
+                shape
+            )
 
     class ModulatedDistribution(pm.Continuous):
         rv_op = ModulatedRV()

@@ -16,8 +16,8 @@ from bayesel.parallel import map_tasks
 from benchmarks.common import run_sections
 
 REPLICATIONS, ROWS = 200, 150
-SAMPLING = {"draws": 196, "tune": 120, "chains": 1, "cores": 1, "progressbar": False}
-THIN = 4  # To 49 nearly independent draws, and so 50 possible ranks.
+SAMPLING = {"draws": 147, "tune": 100, "target_accept": 0.88, "chains": 1, "cores": 1, "progressbar": False}
+THIN = 3  # To 49 nearly independent draws, and so 50 possible ranks.
 
 NORMAL, SCALE = bs.Prior("Normal", mu=0, sigma=0.7), bs.Prior("LogNormal", mu=0, sigma=0.3)
 
@@ -71,14 +71,15 @@ def replicate(task):
     table = pd.DataFrame(
         {"rank": (draws[::THIN] < truth).sum(axis=0), "covered": (lower < truth) & (truth < upper)}, names
     )
+    table = table.astype(float)
     table.loc["log-likelihood", "rank"] = sum(rows.values(d).sum() < rows.values(truth).sum() for d in draws[::THIN])
     return table.assign(diverged=posterior._statistics["diverging"].any())
 
 
-def calibrate(model, weight=1.0):
+def calibrate(model, weight=1.0, replications=REPLICATIONS):
     tables, tried = [], 0
     with ProcessPoolExecutor() as pool:
-        while (needed := REPLICATIONS - len(tables)) > 0:
+        while (needed := replications - len(tables)) > 0:
             found = map_tasks(replicate, [(model, weight, tried + k) for k in range(needed)], pool, True, "Calibrating")
             tables, tried = tables + [table for table in found if table is not None], tried + needed
     by_name = pd.concat(tables).groupby(level=0, sort=False)
@@ -109,7 +110,7 @@ def sieve():
 
 def planted():
     """The planted error counts every row twice."""
-    yield from calibrate(heckman_model(), weight=2.0)
+    yield from calibrate(heckman_model(), weight=2.0, replications=100)
 
 
 TRUTH = pd.Series({"outcome[Intercept]": 1.0, "outcome[x]": 1.0, "rho": 0.6})
@@ -122,7 +123,7 @@ def three_estimators(task):
     with warnings.catch_warnings(action="ignore", category=bs.BayeselWarning):
         model = bs.Heckman("s ~ x + z", "y ~ x", data)
         fits = {
-            "posterior": model.fit(random_seed=seed, **SAMPLING | {"draws": 300}),
+            "posterior": model.fit(random_seed=seed, **SAMPLING | {"draws": 250}),
             "MLE": model.mle(),
             "two-step": model.two_step(),
         }

@@ -48,6 +48,11 @@ def sieve():
             yield f"{sampled(f'{setup}, seed {seed}', model, seed)}; mle() {timed(model.mle)[0]:.1f} s"
 
 
+def groups():
+    data, _ = systems.grouped_selection(10_000, 500)
+    yield sampled("10,000 rows, 500 groups", bs.Heckman("s ~ x + z + (1 | school)", "y ~ x + (1 | school)", data))
+
+
 def probits():
     for size in (3, 5):
         for n in (1250, 2500, 5000):
@@ -60,4 +65,4 @@ def probits():
 
 
 if __name__ == "__main__":
-    run_sections([heckman, travel, probits, modulated, sieve])
+    run_sections([heckman, travel, probits, modulated, sieve, groups])

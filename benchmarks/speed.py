@@ -66,12 +66,12 @@ def statsmodels_probit(formula, data):
     return seconds, fit.llf
 
 
-def against_pymc(work, ours, theirs, name, target):
-    """Both run four chains with their default tuning, from the data frame to the draws."""
+def against_pymc(work, ours, theirs, name, target, chains=4):
+    """Both run the same number of chains with their default tuning, from the data frame to the draws."""
     logging.getLogger("pymc").setLevel(logging.ERROR)
-    our_time, posterior = timed(lambda: ours().fit(random_seed=1, progressbar=False))
+    our_time, posterior = timed(lambda: ours().fit(chains=chains, random_seed=1, progressbar=False))
     their_time, tree = timed(
-        lambda: pm.sample(model=theirs(), chains=4, cores=os.cpu_count(), random_seed=1, progressbar=False)
+        lambda: pm.sample(model=theirs(), chains=chains, cores=os.cpu_count(), random_seed=1, progressbar=False)
     )
     mine, other = posterior.summary(), az.summary(tree, round_to="none")
     if abs(mine.loc[name, "mean"] - other.loc[name, "mean"]) > 0.3 * mine.loc[name, "sd"]:
@@ -86,7 +86,7 @@ def against_pymc(work, ours, theirs, name, target):
 def heckman_nuts(n, interval):
     data, work = selection_data(n), f"{'Interval' if interval else 'Continuous'}, {n:,} rows"
     models = lambda: common.heckman(data, interval), lambda: by_hand.heckman(data, interval)
-    return against_pymc(work, *models, "rho", 30 if interval else 5)
+    return against_pymc(work, *models, "rho", 30 if interval else 5, chains=4 if n < 10_000 else 2)
 
 
 def nuts_small():

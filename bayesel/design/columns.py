@@ -68,6 +68,8 @@ def column(frame: pd.DataFrame, name: str) -> pd.Series:
         return _map(values, _trim).astype(pd.CategoricalDtype(levels, values.cat.ordered))
     if types.is_complex_dtype(values) or values.dtype.kind in "mM":
         raise DataError(f"Column {name!r} holds {values.dtype} values. Convert them to plain numbers, such as years.")
+    if isinstance(values.dtype, np.dtype) and values.dtype.kind in "biuf":
+        return values.astype(float)
     if types.is_numeric_dtype(values) or types.is_bool_dtype(values):
         return pd.Series(values.to_numpy(float, na_value=np.nan), values.index, name=name, copy=False)
     values = _map(values, _trim)

@@ -52,9 +52,10 @@ class Design:
     def __init__(self, formula: Formula, frame: pd.DataFrame, used: NDArray, name: str, intercept: bool = True) -> None:
         self.formula, self.name = formula, name
         whole = {key: column(frame, key) for key in formula.columns}
-        read = {key: regressor(_at(values, used), values, key in formula.factors) for key, values in whole.items()}
+        chosen = _at(pd.DataFrame(whole, index=frame.index, copy=False), used)
+        read = {key: regressor(chosen[key], values, key in formula.factors) for key, values in whole.items()}
         self.levels = {key: list(values.cat.categories) for key, values in read.items() if is_categorical(values)}
-        rows = pd.DataFrame({key: values.array for key, values in read.items()}, index=frame.index[used], copy=False)
+        rows = pd.DataFrame({key: values.array for key, values in read.items()}, index=chosen.index, copy=False)
 
         model = formula.terms()
         if not intercept and Intercept() not in model.common_terms:
@@ -177,7 +178,7 @@ def _memory() -> float:
 
 
 def _at(values: Any, chosen: NDArray) -> Any:
-    return values if chosen.all() else values[chosen]
+    return values if chosen.all() else values.iloc[np.flatnonzero(chosen)]
 
 
 def _labels(terms: Sequence[Any]) -> list[str]:

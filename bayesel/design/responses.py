@@ -184,7 +184,9 @@ def read_bands(formula: Formula, rows: pd.DataFrame, boundaries: Sequence[float]
                 f"Response {values.name!r} must be an ordered categorical of {count} bands to match its "
                 f"{count + 1} boundaries, but has {listing(labels)}."
             )
-        if isinstance(labels[0], pd.Interval) and not np.allclose(_read_cut(values).edges, edges, rtol=1e-2):
+        if isinstance(labels[0], pd.Interval) and not np.allclose(
+            np.asarray(_read_cut(values).edges), edges, rtol=1e-2
+        ):
             warn_at = f"Response {values.name!r} already has the bands {listing(map(str, labels))}"
             raise DataError(f"{warn_at}, which differ from boundaries=. Use its cat.codes + 1 to override them.")
     else:
@@ -195,7 +197,7 @@ def read_bands(formula: Formula, rows: pd.DataFrame, boundaries: Sequence[float]
                 f"but holds {listing(map(columns.plain_number, np.unique(band[outside])))}."
             )
         codes = band.astype(int) - 1
-    return Bands(*edges[:, codes], edges, Levels.of(labels, codes, _original(formula, rows, values)))
+    return Bands(edges[0, codes], edges[1, codes], edges, Levels.of(labels, codes, _original(formula, rows, values)))
 
 
 def _read_cut(values: pd.Series) -> Bands:
@@ -208,7 +210,7 @@ def _read_cut(values: pd.Series) -> Bands:
         )
     edges = np.array([[label.left for label in labels], [label.right for label in labels]], dtype=float)
     codes = bands.cat.codes.to_numpy(int)
-    return Bands(*edges[:, codes], edges, Levels.of(labels, codes, bands))
+    return Bands(edges[0, codes], edges[1, codes], edges, Levels.of(labels, codes, bands))
 
 
 def _read_pair(formula: Formula, rows: pd.DataFrame) -> Bands:

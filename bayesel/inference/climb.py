@@ -68,15 +68,26 @@ def _eigen(matrix: NDArray) -> tuple[NDArray, NDArray]:
 
 
 def climb(
-    objective: Objective, point: NDArray, held: NDArray | None = None, tolerance: float = TIGHT
+    objective: Objective,
+    point: NDArray,
+    held: NDArray | None = None,
+    tolerance: float = TIGHT,
+    hessian: NDArray | None = None,
 ) -> tuple[NDArray, float, NDArray]:
-    """The point, value and gradient at the top, by Newton steps with BFGS updates between fresh Hessians."""
+    """The point, value and gradient at the top, by Newton steps with BFGS updates between fresh Hessians.
+
+    A rough ``hessian`` spares computing the first.
+    """
     value, gradient = objective(point)
     tolerance *= objective.row_weight
     for _ in range(_MOST_HESSIANS if np.isfinite(value) else 0):
         wall = objective.at_wall(point)
         moving = np.flatnonzero(~wall if held is None else ~wall & ~held)
-        curvature, vectors = _eigen(-objective.hessian(point, gradient)[np.ix_(moving, moving)])
+        fresh = hessian is None
+        curvature, vectors = _eigen(
+            -(objective.hessian(point, gradient) if hessian is None else hessian)[np.ix_(moving, moving)]
+        )
+        hessian = None
         directions = np.eye(len(point))[:, moving] @ vectors
         # Where the surface is flat or curves upward, Newton's step is too long or goes the wrong way.
         safe = np.maximum(np.abs(curvature), np.abs(gradient @ directions) / _LONGEST_STEP) + tolerance
@@ -88,7 +99,7 @@ def climb(
                     return point, value, gradient
                 step = 0.1 * directions[:, 0]  # A saddle, as zero correlation can be.
             if (found := _backtrack(objective, point, value, gradient, step)) is None:
-                if not attempt:
+                if fresh and not attempt:
                     return point, value, gradient
                 break
             moved, change = found[0] - point, gradient - found[2]
@@ -113,11 +124,12 @@ def _backtrack(
     return None
 
 
-def summit(objective: Objective, point: NDArray) -> Mode:
+def summit(objective: Objective, point: NDArray, hessian: NDArray | None = None) -> Mode:
     """Climb, then check the top with an accurate Hessian, and go on if the updates had misled."""
     for _ in range(3):
         start = point
-        point, value, gradient = climb(objective, start)
+        point, value, gradient = climb(objective, start, hessian=hessian)
+        hessian = None
         mode = Mode(objective, point, float(value), gradient, objective.hessian(point))
         if mode.converged or np.array_equal(point, start) or mode.at_wall.any():
             break

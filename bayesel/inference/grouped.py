@@ -65,7 +65,7 @@ class Grouped:
     def __len__(self) -> int:
         return int(self._ends[-1])
 
-    def _fill(self, theta: NDArray, point: NDArray) -> list[tuple[NDArray, ...]]:
+    def _fill(self, theta: NDArray, point: NDArray) -> Sequence[tuple[NDArray, ...]]:
         """Write the effects into theta, and return the arguments that gave them."""
         arguments, shared = [], point[: self._ends[0]]
         for k, (hierarchy, near) in enumerate(zip(self._hierarchies, self._approximations, strict=True)):

@@ -44,7 +44,8 @@ def cholesky(matrix: Triangle) -> Triangle:
     """Of a small matrix given by its lower triangle, element by element, so that elements can be vectors."""
     root: Triangle = []
     for row in matrix:
-        root.append(own := [])
+        own: list[Tensor] = []
+        root.append(own)
         for k, entry in enumerate(row):
             rest = entry - sum(a * b for a, b in zip(own, root[k][:k], strict=True)) if k else entry
             own.append(pt.sqrt(rest) if k == len(row) - 1 else rest / root[k][k])
@@ -86,7 +87,7 @@ def conditional_map(size: int) -> tuple[Function, Function]:
     for j in reversed(span):
         standard[j] = (solved[j] + z[j] - sum(factor[k][j] * standard[k] for k in standard)) / factor[j][j]
     effects = _multiply(root, [standard[j] for j in span])
-    log_prior = -sum(0.5 * standard[j] * standard[j] + pt.log(factor[j][j]) for j in span).sum()
+    log_prior = -pt.add(*(0.5 * standard[j] * standard[j] + pt.log(factor[j][j]) for j in span)).sum()
     inputs = [sigma, rho, z, pull, curvature]
     gradients = pt.grad(log_prior + (effects * cotangent).sum(), inputs[:4], disconnected_inputs="ignore")
     return interpret(inputs, [effects]), interpret([*inputs, cotangent], [log_prior, *gradients])

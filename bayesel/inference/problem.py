@@ -81,7 +81,7 @@ class Problem:
                 values = term.draw(self.restrictions.tie(thetas), rng)
                 is_cuts = term.name in self.layout.blocks and self.layout.blocks[term.name].kind == "cuts"
                 thetas[:, term.own] = np.sort(values, axis=1) if is_cuts else values
-            possible = [np.isfinite(space.release(theta)).all() for theta in self.restrictions.tie(thetas)]
+            possible = np.array([np.isfinite(space.release(theta)).all() for theta in self.restrictions.tie(thetas)])
             possible &= ((thetas >= space.lower) & (thetas <= space.upper)).all(axis=1)
             if len(found := np.vstack([found, thetas[possible]])) >= count:
                 return np.array([self.with_new_effects(theta, rng) for theta in found[:count]])

@@ -48,7 +48,7 @@ def find_modes(objective: Objective, plan: Plan, search: bool) -> list[Mode]:
             if mode.converged or mode.value == best_value or not modes[0].converged:
                 starts.append(np.where(mode.at_wall, (mode.point + point) / 2, mode.point))
         starts = [start for start in starts if np.isfinite(objective(start)[0])] or [np.zeros(len(point))]
-        modes = [summit(objective, starts[0])]
+        modes = [summit(objective, starts[0], modes[0].hessian if modes[0].converged else None)]
         for start in starts[1:]:
             _add(modes, objective, start)
     best, *others = sorted(modes, key=lambda mode: -mode.value if np.isfinite(mode.value) else np.inf)

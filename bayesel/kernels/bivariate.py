@@ -42,7 +42,7 @@ def _plackett(h: NDArray, k: NDArray, rho: NDArray, out: NDArray, count: int) ->
         reach = 0.0
         for i in range(count):
             reach = abs(end[i]) if abs(end[i]) > reach else reach
-    nodes = int(4.2 + 19.0 * reach)  # Enough for an absolute error of 1e-15, by trial.
+    nodes = int(3.9 + 17.0 * reach)  # Enough for an absolute error of 1e-15, by trial.
     for node in range(nodes):
         position, weight = GAUSS_NODES[nodes, node], GAUSS_WEIGHTS[nodes, node]
         if varying:
@@ -104,22 +104,23 @@ def _orthants(x: NDArray, out: NDArray, count: int) -> None:
 def _sum_corners(x: NDArray, out: NDArray, count: int) -> None:
     """Probabilities and their derivatives, with each side reflected so that an open end is the lower one."""
     corners, found = np.empty((3, count)), np.empty((4, count))
+    for row in range(6):
+        for i in range(count):
+            out[row, i] = 0.0
+    closed1 = closed2 = 0
+    for i in range(count):
+        closed1 += x[1, i] - x[0, i] < np.inf
+        closed2 += x[3, i] - x[2, i] < np.inf
     for corner in range(4):
         far1, far2 = corner & 1 == 1, corner & 2 == 2
-        finite = 0
+        if (far1 and not closed1) or (far2 and not closed2):
+            continue
         for i in range(count):
             flip1, flip2 = x[0, i] + x[1, i] > 0.0, x[2, i] + x[3, i] > 0.0
             h, k = x[0, i] if flip1 != far1 else x[1, i], x[2, i] if flip2 != far2 else x[3, i]
             h, k = -h if flip1 else h, -k if flip2 else k
-            finite += (h > -np.inf) & (k > -np.inf)
             corners[0, i], corners[1, i] = nearest(h, -FAR, FAR), nearest(k, -FAR, FAR)
             corners[2, i] = x[4, i] if flip1 == flip2 else -x[4, i]
-        if corner == 0:
-            for row in range(6):
-                for i in range(count):
-                    out[row, i] = 0.0
-        elif not finite:
-            continue
         _orthants(corners, found, count)
         sign = 1.0 if far1 == far2 else -1.0
         for i in range(count):
@@ -192,9 +193,12 @@ def _in_log_space(x: NDArray, out: NDArray, i: int) -> None:
 def rectangles(x: NDArray, out: NDArray, count: int) -> None:
     """Block kernel over (lower1, upper1, lower2, upper2, rho)."""
     _sum_corners(x, out, count)
+    inverse = np.empty(count)
+    for i in range(count):
+        inverse[i] = 1.0 / out[0, i]
     for row in range(1, 6):
         for i in range(count):
-            out[row, i] /= out[0, i]
+            out[row, i] *= inverse[i]
     for i in range(count):
         usable = (out[0, i] > SMALL) & (abs(x[4, i]) < 1.0) & (x[0, i] < x[1, i]) & (x[2, i] < x[3, i])
         out[0, i] = log(out[0, i]) if usable else np.nan

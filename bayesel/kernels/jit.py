@@ -60,10 +60,8 @@ def by_symbol(compiled: Any, types: tuple) -> tuple[Any, str]:
     @intrinsic
     def call(typing_context: Any, arguments: Any) -> Any:
         def generate(context: Any, builder: Any, signature: Any, packed: Any) -> Any:
-            values = [
-                context.cast(builder, builder.extract_value(packed[0], k), given, wanted)
-                for k, (given, wanted) in enumerate(zip(arguments, types, strict=True))
-            ]
+            # A read-only array is laid out as a writable one is, and no kernel writes to its arguments.
+            values = [builder.extract_value(packed[0], k) for k in range(len(types))]
             return context.call_internal(builder, result.fndesc, result.signature, values)
 
         return result.signature.return_type(arguments), generate

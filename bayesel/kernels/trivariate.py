@@ -77,7 +77,7 @@ def _in_log_space(x: NDArray, i: int) -> float:
     """One box, by integrating over its narrowest side."""
     a, repeated = np.int64(0), np.empty((9, PANEL))
     for other in range(1, 3):
-        a = other if x[2 * other + 1, i] - x[2 * other, i] < x[2 * a + 1, i] - x[2 * a, i] else a
+        a = np.int64(other) if x[2 * other + 1, i] - x[2 * other, i] < x[2 * a + 1, i] - x[2 * a, i] else a
     for row in range(9):
         for node in range(PANEL):
             repeated[row, node] = x[row, i]

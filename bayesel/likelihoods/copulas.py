@@ -90,8 +90,8 @@ class Gaussian(Copula):
 
     def _log_mass(self, theta: Tensor, events: Sequence[Event]) -> Tensor:
         place = np.eye(self.size)[[event.variable for event in events]]
-        slots = [np.outer(place[:, a], place[:, b]) for a, b in combinations(range(self.size), 2)]
-        slots = np.stack([slot + slot.T for slot in slots], axis=-1).reshape(len(events) ** 2, -1)
+        halves = [np.outer(place[:, a], place[:, b]) for a, b in combinations(range(self.size), 2)]
+        slots = np.stack([half + half.T for half in halves], axis=-1).reshape(len(events) ** 2, -1)
         corr = np.eye(len(events))[:, :, None] + pt.dot(slots, theta[:, None]).reshape((len(events), len(events), 1))
         scores = [normal_score(event.below, event.above) for event in events]
         far = pt.zeros_like(scores[0]) + np.inf

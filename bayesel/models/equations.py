@@ -36,7 +36,7 @@ class Equation:
         if isinstance(sigma := getattr(self, "sigma", None), str | Real) and not self._sigma:
             raise SpecificationError(f"sigma must be a formula such as '~ x', not {sigma!r}.")
         if hasattr(self, "truncate"):
-            limits = (None, None) if self.truncate is None else self.truncate
+            limits: Any = (None, None) if self.truncate is None else self.truncate
             if isinstance(limits, str) or np.ndim(limits) != 1 or len(limits) != 2:
                 raise SpecificationError(f"truncate must be a pair such as (0, None), not {limits!r}.")
             _check_limits("truncate", *limits)

@@ -28,7 +28,7 @@ def read_fixed(layout: Layout, values: Params) -> dict[int, float]:
 
 
 def read_constraints(layout: Layout, constraints: Constraints) -> list[Constraint]:
-    found = []
+    found: list[Constraint] = []
     for constraint in constraints:
         match constraint:
             case (Mapping() as weights, int() | float() | np.number() as total) if np.isfinite(total):

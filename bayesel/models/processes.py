@@ -53,6 +53,7 @@ class Process:
     fixed_sigma: float | None = None
     has_intercept = True
     levels: Levels | None = None
+    covariance: str | None = None  # Among its own latent variables, if it has several.
     seen: NDArray
 
     def __init__(self, equation: Any, name: str, first: int, sample: Sample, applies: NDArray, used: NDArray) -> None:
@@ -329,8 +330,8 @@ class Banded(Metric):
             inside = (edges[0][:, None] < latent) & (latent <= edges[1][:, None])
             return np.where(inside.any(axis=0), edges[:, inside.argmax(axis=0)], np.nan)
         # With no common bands, a row is asked the same question as some row of the data was.
-        asked = rng.integers(len(self.bands.lower), size=latent.shape[1])
-        lower, upper, far = self.bands.lower[asked], self.bands.upper[asked], np.full(len(asked), np.inf)
+        asked = rng.integers(len(self.bands.lower), size=len(frame))
+        lower, upper, far = self.bands.lower[asked], self.bands.upper[asked], np.full(len(frame), np.inf)
         bounds = np.where(latent <= lower, [-far, lower], np.where(latent > upper, [upper, far], [lower, upper]))
         return np.where((lower == upper) | np.isnan(latent), latent, bounds)
 

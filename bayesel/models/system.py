@@ -131,7 +131,7 @@ class System:
         shared = [(a, b) for a, b in combinations(range(len(presence)), 2) if (presence[a] & presence[b]).any()]
         self._zeros = tuple(
             (a, b) for a, b in shared if self.owners[a] is self.owners[b] and self.owners[a].covariance == "iid"
-        )  # type: ignore[attr-defined]
+        )
         rows = {name: len(presence) + number for number, name in enumerate(self.auxiliary)}
         intervals = presence & (data["lower"] < data["upper"])
         if "floor" in data:

@@ -142,7 +142,7 @@ def _target(system: System, request: Request, default: str | None) -> Process:
 
 def _with_responses(system: System, frame: pd.DataFrame, values: Mapping[str, NDArray]) -> pd.DataFrame:
     """Responses that are conditioned on, or imposed, are also the regressors of later equations."""
-    written = {}
+    written: dict[str, Any] = {}
     for name, value in values.items():
         if any(name in sources for sources in system.regressors.values()):
             written |= system.processes[name].write(_for_each_row(value, frame))

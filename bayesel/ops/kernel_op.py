@@ -93,11 +93,13 @@ def _compile(op: KernelOp, node: Apply, **kwargs: Any) -> tuple[Any, str]:
     arrays = tuple(numba.types.Array(numba.float64, x.ndim, "C") for x in node.inputs)
     kernel, symbol = by_symbol(op.kernel, arrays + tuple(map(numba.typeof, op.options)))
     names = [f"x{position}" for position in range(len(node.inputs))]
-    arguments = [f"{name}.copy()" for name in names] + [repr(option) for option in op.options]
+    arguments = [f"contiguous({name})" for name in names] + [repr(option) for option in op.options]
     source = f"def call({', '.join(names)}):\n    return kernel(({', '.join(arguments)},))"
     # PyTensor's cache key knows nothing of the kernel's source, but the symbol holds a digest of it.
     key = hashlib.sha256(f"{symbol}{op.options}".encode()).hexdigest()
-    return numba_njit(compile_function_src(source, "call", {"kernel": kernel}), fastmath=False), key
+    return numba_njit(
+        compile_function_src(source, "call", {"kernel": kernel, "contiguous": np.ascontiguousarray}), fastmath=False
+    ), key
 
 
 def by_row(op: KernelOp, *arguments: Tensor) -> Tensor:

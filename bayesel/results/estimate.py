@@ -96,7 +96,8 @@ class Estimate(Coefficients, Fit):
 
     @classmethod
     def _restore(cls, model: Model, contents: dict[str, Any]) -> "Estimate":
-        return cls(model, **contents | {"other_modes": [cls._restore(model, mode) for mode in contents["other_modes"]]})
+        contents["other_modes"] = [cls._restore(model, mode) for mode in contents["other_modes"]]
+        return cls(model, **contents)
 
     @property
     def _free(self) -> int:

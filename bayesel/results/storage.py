@@ -30,7 +30,7 @@ def save(
             "loading a file never runs code. Compute those terms as columns."
         )
     frame = model._arguments["data"]
-    used = {name for formula in model._formulas for name in formula.response_columns + formula.columns}
+    used: set[Any] = {name for formula in model._formulas for name in formula.response_columns + formula.columns}
     used |= {*model._other_columns, model._arguments["weights"], results.get("cluster")}
     arguments = {**model._arguments, "data": frame[[name for name in frame.columns if name in used]]}
     contents = {"model": type(model).__name__, "arguments": arguments, "names": model._problem.layout.names}

@@ -61,7 +61,7 @@ def _observed_group(model: Model) -> xr.Dataset:
 def sampled_groups(
     model: Model, thetas: NDArray, derived: Mapping[str, NDArray], statistics: Mapping[str, NDArray]
 ) -> dict[str, xr.Dataset]:
-    typed = {name: values.astype(_TYPES.get(name, float)) for name, values in statistics.items()}
+    typed: dict[str, NDArray] = {name: values.astype(_TYPES.get(name, float)) for name, values in statistics.items()}
     return {
         "posterior": parameter_group(model, thetas, derived),
         "sample_stats": sample_group(typed),

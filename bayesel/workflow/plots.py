@@ -184,14 +184,18 @@ def predictive(posterior: Posterior, draws: int = 200, random_seed: int | None =
         known = values[np.isfinite(values)]
         levels = np.unique(known)
         discrete = len(levels) <= 20
-        inner = (levels[1:] + levels[:-1]) / 2 if discrete else np.linspace(*np.quantile(known, [0.005, 0.995]), 21)
+        inner = (
+            (levels[1:] + levels[:-1]) / 2
+            if discrete
+            else np.linspace(np.quantile(known, 0.005), np.quantile(known, 0.995), 21)
+        )
         if not discrete and not (known % 1).any():
             inner = np.arange(inner[0] // 1 + 0.5, inner[-1] + 1, math.ceil(inner[1] - inner[0]))
         centres = levels if discrete else np.r_[inner, 2 * inner[-1] - inner[-2]] - (inner[1] - inner[0]) / 2
 
         def shares(sample: Any, edges: Any = inner) -> Any:
             counts = np.bincount(np.searchsorted(edges, sample[np.isfinite(sample)]), minlength=len(edges) + 1)
-            return counts / max(counts.sum(), 1)
+            return counts / (counts.sum() or 1)
 
         low, high = np.quantile(
             [shares(sample) for sample in replicated[name].reshape(-1, len(values))], [0.05, 0.95], axis=0
