@@ -2,7 +2,7 @@
 BIN := .venv/bin
 READY := .venv/.ready
 
-.PHONY: demo test lint
+.PHONY: demo test lint docs notebooks bench
 
 demo: $(READY)
 	$(BIN)/python -m bayesel
@@ -15,6 +15,16 @@ lint: $(READY)
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+docs: $(READY)
+	$(BIN)/mkdocs build --strict --quiet
+
+# Runs each notebook without changing it. OPTIONS=--inplace refreshes the outputs.
+notebooks: $(READY)
+	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/jupyter execute $(OPTIONS) notebooks/*.ipynb
+
+bench: $(READY)
+	$(BIN)/python -m benchmarks.speed $(SECTIONS)
 
 $(BIN)/python:
 	@for python in $(PYTHON) python3 python python3.12 python3.13 python3.14 \

@@ -87,9 +87,11 @@ def calibrate(model, weight=1.0, replications=REPLICATIONS):
         lambda ranks: stats.chisquare(np.bincount(ranks.astype(int) // 5, minlength=10)).pvalue
     )
     coverage = by_name["covered"].agg(lambda covered: covered.astype(float).mean())
-    yield f"{len(tables)} fits; {tried - len(tables)} data sets could not be fitted; {by_name['diverged'].sum().max()} fits had a divergence"
+    yield f"{len(tables)} fits; {tried - len(tables)} data sets could not be fitted"
+    yield f"{by_name['diverged'].sum().max()} fits had a divergence"
     yield from pd.DataFrame({"uniformity p": pvalues, "coverage of 90%": coverage}).round(3).to_string().splitlines()
-    yield f"Smallest p times the number of tests: {min(1, pvalues.min() * len(pvalues)):.2g}; mean coverage {coverage.mean():.3f}"
+    yield f"Smallest p times the number of tests: {min(1, pvalues.min() * len(pvalues)):.2g}"
+    yield f"Mean coverage {coverage.mean():.3f}"
 
 
 def heckman():

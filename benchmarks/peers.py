@@ -38,7 +38,8 @@ def pbivnorm(data, rho):
 def sample_selection(smoke):
     """Seconds, and the log-likelihood."""
     data = smoke[["educ", "age"]].assign(smoker=1 * smoke.smoker, band=(smoke.band.cat.codes + 1).where(smoke.smoker))
-    call = "selection(smoker ~ educ + age, band ~ educ, transform(d, band = factor(band)), boundaries = c(0, 5, 10, 20, 50, Inf))"
+    edges = "c(0, 5, 10, 20, 50, Inf)"
+    call = f"selection(smoker ~ educ + age, band ~ educ, transform(d, band = factor(band)), boundaries = {edges})"
     return _r("sampleSelection", call, "as.numeric(logLik(fit))", data, 1)
 
 

@@ -37,7 +37,8 @@ def main(samples, executor):
             values = fits[NAMES]  # Fits that did not converge stay in.
             table = {"truth": TRUTH, "mean": values.mean(), "median": values.median(), "sd": values.std()}
             print(
-                f"\n{setup}, N = {n}: {(~fits.converged).sum()} of {samples} fits did not converge; median {fits.seconds.median():.1f} s"
+                f"\n{setup}, N = {n}: {(~fits.converged).sum()} of {samples} fits did not converge; "
+                f"median {fits.seconds.median():.1f} s"
             )
             print(pd.DataFrame(table).assign(mc_error=values.std() / np.sqrt(samples)).round(3), flush=True)
 

@@ -4,6 +4,7 @@ import logging
 import os
 import subprocess
 import sys
+from functools import partial
 
 import arviz as az
 import numpy as np
@@ -78,7 +79,8 @@ def against_pymc(work, ours, theirs, name, target, chains=4):
         raise SystemExit(f"{work}: the posteriors of {name} differ\n{mine}\n{other}")
     rates = mine.ess_bulk.min() / our_time, other.ess_bulk.min() / their_time
     return (
-        f"{work}: {rates[0]:.0f} effective draws a second ({our_time:.0f} s), by hand {rates[1]:.1f} ({their_time:.0f} s), "
+        f"{work}: {rates[0]:.0f} effective draws a second ({our_time:.0f} s), "
+        f"by hand {rates[1]:.1f} ({their_time:.0f} s), "
         f"ratio {rates[0] / rates[1]:.1f} (target {target}); answers agree"
     )
 
@@ -111,28 +113,50 @@ def second_fit():
     options = {"draws": 1, "tune": 0, "progressbar": False}
     common.heckman(selection_data(1000), True, priors={"rho": bs.Prior("Normal", sigma=0.5)}).fit(**options)
     data, priors = selection_data(1200, seed=1), {"rho": bs.Prior("Normal", sigma=0.3)}
-    yield f"New data and prior: {timed(lambda: common.heckman(data, True, priors=priors).fit(**options))[0]:.2f} s (target 1)"
+    seconds = timed(lambda: common.heckman(data, True, priors=priors).fit(**options))[0]
+    yield f"New data and prior: {seconds:.2f} s (target 1)"
+
+
+SCALING = """
+import resource, sys
+from benchmarks import common
+for n in (10**5, 10**6):
+    data = common.selection_data(n)
+    print(common.timed(lambda: getattr(common, sys.argv[1])(data).mle(), 2)[0])
+print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (1e9 if sys.platform == "darwin" else 1e6))
+"""
+ANSWERS = """
+import resource, sys
+from benchmarks import common
+posterior = common.heckman(common.selection_data(500)).fit(random_seed=1, progressbar=False)
+data = common.selection_data(100_000)
+print(common.timed(lambda: posterior.predict("selected", data))[0])
+print(common.timed(lambda: posterior.effects("selected", "x1", data=data))[0])
+print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (1e9 if sys.platform == "darwin" else 1e6))
+"""
+
+
+def python(*arguments):
+    """In a process of its own, so that its time and its peak memory are its own."""
+    return subprocess.run([sys.executable, *arguments], check=True, capture_output=True).stdout
 
 
 def scaling():
-    """Each in a process of its own, so that the peak memory is that model's."""
     for model in ("heckman", "biprobit"):
-        script = f"""if True:
-            import resource
-            from benchmarks import common
-            times = [common.timed(lambda: common.{model}(data).mle(), 2)[0] for data in map(common.selection_data, (10**5, 10**6))]
-            print(*times, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)"""
-        small, large, peak = map(float, subprocess.check_output([sys.executable, "-c", script]).split())
-        gigabytes = peak / (1e9 if sys.platform == "darwin" else 1e6)
-        yield f"{model}, 1,000,000 rows: {large:.2f} s, {large / small:.1f} times 100,000 (target 12), {gigabytes:.2f} GB (target 2)"
+        small, large, peak = map(float, python("-c", SCALING, model).split())
+        yield f"{model}, 1,000,000 rows: {large:.2f} s, {large / small:.1f} times 100,000 (target 12), {peak:.2f} GB"
+
+
+def answers():
+    predict, effect, peak = map(float, python("-c", ANSWERS).split())
+    yield f"100,000 rows, 4,000 draws: predict {predict:.0f} s, one effect {effect:.0f} s, {peak:.2f} GB (target 2)"
 
 
 def waiting():
-    for name in ("pymc", "bayesel"):
-        yield f"import {name}: {timed(lambda name=name: subprocess.run([sys.executable, '-c', f'import {name}'], check=True), 3)[0]:.1f} s"
-    yield f"python -m bayesel: {timed(lambda: subprocess.run([sys.executable, '-m', 'bayesel'], check=True, capture_output=True))[0]:.1f} s"
+    for arguments, repeats in [(("-c", "import pymc"), 3), (("-c", "import bayesel"), 3), (("-m", "bayesel"), 1)]:
+        yield f"python {' '.join(arguments)}: {timed(partial(python, *arguments), repeats)[0]:.1f} s"
 
 
 if __name__ == "__main__":
     common.heckman(selection_data(200), interval=True).mle()  # Load the kernels, as any earlier fit would have.
-    run_sections([bivariate, mle, second_fit, scaling, waiting, nuts_small, nuts_health, nuts_large])
+    run_sections([bivariate, mle, second_fit, scaling, answers, waiting, nuts_small, nuts_health, nuts_large])

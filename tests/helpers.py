@@ -2,12 +2,12 @@ import warnings
 from contextlib import contextmanager
 from functools import cache
 
-import cases
 import numpy as np
 import pandas as pd
 import pytensor.tensor as pt
 
 import bayesel as bs
+import cases
 from bayesel.ops.interpreter import interpret
 
 FIND_MAP = {"progressbar": False, "jitter": False, "return_inferencedata": True}

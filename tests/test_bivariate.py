@@ -6,11 +6,11 @@ import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 import pytest
-from cases import REFERENCE
-from helpers import FIND_MAP, with_gradient
 from scipy import special, stats
 
 import bayesel as bs
+from cases import REFERENCE
+from helpers import FIND_MAP, with_gradient
 
 INF = np.inf
 logprob = with_gradient(bs.ops.bvn_logprob, 1, 1, 1, 1, 1)

@@ -3,10 +3,10 @@ import pickle
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import SELECTION_TRUTH, assert_gradient, assert_recovers, assert_same_fit, selection_data
 from scipy import optimize, stats
 
 import bayesel as bs
+from helpers import SELECTION_TRUTH, assert_gradient, assert_recovers, assert_same_fit, selection_data
 
 DATA = selection_data()
 EDGES = [-np.inf, -1, 1, 2.5, np.inf]

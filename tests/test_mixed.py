@@ -3,11 +3,11 @@ import itertools
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import assert_gradient, assert_recovers, assert_same_fit, quiet, short_fit
 from scipy import stats
-from systems import SYSTEMS, simulated
 
 import bayesel as bs
+from helpers import assert_gradient, assert_recovers, assert_same_fit, quiet, short_fit
+from systems import SYSTEMS, simulated
 
 
 def normal_row(lower, upper, mean, cov):

@@ -1,13 +1,13 @@
 import itertools
 
-import cases
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import assert_gradient, assert_recovers, case, case_mle, quiet, selection_data, short_fit
 from scipy import integrate, special, stats
 
 import bayesel as bs
+import cases
+from helpers import assert_gradient, assert_recovers, case, case_mle, quiet, selection_data, short_fit
 
 LAWS = {
     "bernoulli": lambda mean, shape: stats.bernoulli(mean),

@@ -3,11 +3,11 @@ import pandas as pd
 import pytensor
 import pytensor.tensor as pt
 import pytest
-from cases import REFERENCE
-from helpers import with_gradient
 from scipy import integrate, special, stats
 
 import bayesel as bs
+from cases import REFERENCE
+from helpers import with_gradient
 
 logprob = with_gradient(bs.ops.mvn_logprob, 2, 2, 2)
 

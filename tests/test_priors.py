@@ -1,10 +1,10 @@
 import numpy as np
 import pymc as pm
 import pytest
-from helpers import FIND_MAP, assert_same_fit, case, case_mle, quiet, selection_data
 from scipy import stats
 
 import bayesel as bs
+from helpers import FIND_MAP, assert_same_fit, case, case_mle, quiet, selection_data
 
 DATA = selection_data(200)
 DATA = DATA.assign(grade=np.digitize(DATA.full, [-1, 1, 3]), w=np.random.default_rng(1).normal(size=200) + DATA.s)

@@ -1,12 +1,12 @@
 """Fits of real data against the stored output of R, Stata, gretl and the papers."""
 
-import cases
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import case, case_mle, quiet
 
 import bayesel as bs
+import cases
+from helpers import case, case_mle, quiet
 
 
 def assert_close(found, expected, rtol=0.0, atol=0.0):

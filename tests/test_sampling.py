@@ -1,10 +1,10 @@
 import arviz as az
 import numpy as np
 import pytest
-from helpers import SELECTION_TRUTH, case, case_mle, selection_data, short_fit
 from scipy import stats
 
 import bayesel as bs
+from helpers import SELECTION_TRUTH, case, case_mle, selection_data, short_fit
 
 DATA = selection_data(60)
 

@@ -3,10 +3,10 @@ import math
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import assert_gradient, assert_recovers, quiet, selection_data, short_fit
 from scipy import integrate, special, stats
 
 import bayesel as bs
+from helpers import assert_gradient, assert_recovers, quiet, selection_data, short_fit
 
 COPULAS = {"gaussian": -0.6, "clayton": 2.0, "frank": 5.0, "gumbel": 1.8, "joe": 2.2}
 SHAPES = {"outcome_sieve": [0.1, -0.05, 0.15], "selection_sieve": [-0.1, 0.1]}

@@ -37,7 +37,10 @@ def test_a_posterior_comes_back_whole_and_predicts_in_a_new_process(tmp_path):
     posterior = short_fit(ZOO["interval"](priors={"rho": bs.Prior("Normal", sigma=0.4)}, fixed={"selection[z]": 1}), 20)
     posterior.posterior_predictive(5)
     xr.testing.assert_equal(round_trip(posterior, tmp_path).idata, posterior.idata)
-    script = "import bayesel, pandas, sys; print(bayesel.load(sys.argv[1]).predict('selected', pandas.DataFrame({'x': [1], 'z': [0]})).estimate[0])"
+    script = (
+        "import bayesel, pandas, sys; new = pandas.DataFrame({'x': [1], 'z': [0]});"
+        "print(bayesel.load(sys.argv[1]).predict('selected', new).estimate[0])"
+    )
     printed = subprocess.check_output([sys.executable, "-c", script, tmp_path / "fit.nc"])
     assert float(printed) == posterior.predict("selected", pd.DataFrame({"x": [1], "z": [0]})).estimate[0]
 

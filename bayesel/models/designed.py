@@ -90,7 +90,7 @@ class DesignedModel(Model):
         indicator: tuple[str, Levels] | None,
         binary_outcome: bool = False,
     ) -> Predictor:
-        """``direct(kind, equation)`` gives the selection kinds, and the rest follow. ``indicator`` is any 0/1 selection."""
+        """``direct(kind, equation)`` gives the selection kinds. ``indicator`` is the 0/1 selection, if any."""
         if request.equation is None and len(outcomes) > 1 and request.kind != "selection":
             raise SpecificationError(
                 f"Say which equation to predict {request.kind!r} for, with equation=: {listing(outcomes)}."

@@ -20,8 +20,8 @@ from bayesel.models import system_predictions as predictions
 from bayesel.models.base import Model
 from bayesel.models.equations import Continuous, Equation
 from bayesel.models.linear_part import warn_of_no_exclusion
+from bayesel.models.metric_processes import Banded
 from bayesel.models.options import Constraints, Params
-from bayesel.models.processes import Banded
 from bayesel.models.system import PROCESSES, System, read_processes
 from bayesel.models.system_draws import Simulator
 from bayesel.ops.normal import MOST_DIMENSIONS

@@ -16,8 +16,8 @@ from bayesel.design.matrices import Design
 from bayesel.design.sample import RowLedger, Sample
 from bayesel.errors import DataError, SpecificationError, check_count, suggest
 from bayesel.models import pairs, structure
+from bayesel.models.discrete_processes import normal_scores
 from bayesel.models.linear_part import LinearPart
-from bayesel.models.processes import normal_scores
 
 _MOST_DEGREES = 10
 

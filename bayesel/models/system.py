@@ -23,10 +23,12 @@ from bayesel.likelihoods.selection_t import SelectionT
 from bayesel.models import equations as kinds
 from bayesel.models import structure
 from bayesel.models.choices import Choosing
+from bayesel.models.discrete_processes import Binary, Ordinal
 from bayesel.models.indices import Indexer, Indices, Source
 from bayesel.models.linear_part import WIDTH, LinearPart
+from bayesel.models.metric_processes import Banded, Censored
 from bayesel.models.priors import Default, independent, scale_prior, uniform_correlations
-from bayesel.models.processes import Banded, Binary, Cell, Censored, Ordinal, Process
+from bayesel.models.processes import Cell, Process
 from bayesel.ops.normal import MOST_DIMENSIONS
 from bayesel.patterns import Pair, complete
 

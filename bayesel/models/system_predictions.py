@@ -12,8 +12,9 @@ from bayesel.errors import SpecificationError, listing, suggest
 from bayesel.inference.layout import Layout
 from bayesel.inference.rows import Rows
 from bayesel.likelihoods.normal_system import Moments, Region
+from bayesel.models.discrete_processes import Binary
 from bayesel.models.indices import regressor_levels
-from bayesel.models.processes import Binary, Cell, Piece, Process
+from bayesel.models.processes import Cell, Piece, Process
 from bayesel.models.system import System
 from bayesel.results.protocol import SELECTION_KINDS, Contrast, Predictor, Request
 
@@ -191,7 +192,8 @@ def _selection_predictor(
     regime = system.regimes.get(target.name)
     if regime is None and not (target.is_truncated and kind != "unselected"):
         raise SpecificationError(
-            f"No other response decides where equation {target.name!r} applies, so {kind!r} has no meaning. Ask for 'mean'."
+            f"No other response decides where equation {target.name!r} applies, so {kind!r} "
+            "has no meaning. Ask for 'mean'."
         )
     names = [regime.source] if regime else []
     scene = Scene(system, layout, frame, names + [target.name] * (kind != "selection" or not regime), True, strict)

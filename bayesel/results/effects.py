@@ -12,9 +12,8 @@ from scipy import sparse
 
 from bayesel.design.columns import as_factor, column, numbers
 from bayesel.errors import DataError, DataWarning, SpecificationError, suggest, warn
-from bayesel.results.protocol import Request
+from bayesel.results.protocol import COLUMNS, Request
 
-_COLUMNS = ["estimate", "std_error", "lower", "upper"]
 _STEP = 1e-4  # Of a column's standard deviation.
 
 
@@ -50,7 +49,9 @@ def average_effects(
     parts, lost = {}, 0
     for setting in itertools.product(*grid.values()):
         rows = frame.assign(**{**at, **dict(zip(grid, setting, strict=True))})
-        model._predictor(request, rows.iloc[:0] if data is None and not at else _known_rows(rows, base, fit), True)
+        if at:  # A row that could be predicted before, so that any error now is about ``at``.
+            usable = np.isfinite(np.atleast_2d(base.function(fit._centre))).all(axis=0)
+            model._predictor(request, rows[usable].iloc[:1], True)
         for change in (change for name in names for change in _changes(name, base.variables[name], model, rows)):
             difference = _difference(model, request, rows, change)
             defined = np.isfinite(np.atleast_2d(difference(fit._centre))).all(axis=0)
@@ -79,12 +80,7 @@ def average_effects(
         if len(levels) > 1
         else pd.Index([x for (x,) in labels], name="variable")
     )
-    return pd.DataFrame([parts[label][1] for label in labels], index, _COLUMNS)
-
-
-def _known_rows(rows: pd.DataFrame, base: Any, fit: Any) -> pd.DataFrame:
-    """A row that could be predicted before ``at`` changed it, so that any error now is about ``at``."""
-    return rows[np.isfinite(np.atleast_2d(base.function(fit._centre))).all(axis=0)].iloc[:1]
+    return pd.DataFrame([parts[label][1] for label in labels], index, COLUMNS)
 
 
 def _weights(model: Any, frame: pd.DataFrame, data: Any) -> NDArray:
@@ -154,9 +150,9 @@ def treatment_effects(fit: Any, treatment: str, outcome: Any, level: float) -> p
     defined = np.isfinite(contrast.function(fit._centre)) & ~np.isnan(contrast.treated)
     if not defined.all():
         warn(
-            f"{(~defined).sum():,} of {len(defined):,} rows lack a value that an effect needs, and are not in the averages.",
+            f"{(~defined).sum():,} of {len(defined):,} rows lack a needed value, and are not in the averages.",
             DataWarning,
         )
     weights = (sample.weights * np.array([defined, contrast.treated == 1, contrast.treated == 0]))[:, defined]
     found = fit._summarise(lambda theta: weights @ contrast.function(theta)[defined] / weights.sum(axis=1), level)
-    return pd.DataFrame(found.T, ["ATE", "ATT", "ATU"], _COLUMNS)
+    return pd.DataFrame(found.T, ["ATE", "ATT", "ATU"], COLUMNS)

@@ -12,9 +12,8 @@ from bayesel.design.columns import as_frame
 from bayesel.errors import SpecificationError, check_choice, check_fraction, checks_keywords
 from bayesel.parallel import threads
 from bayesel.results import effects, storage
-from bayesel.results.protocol import KINDS, Model, Request
+from bayesel.results.protocol import COLUMNS, KINDS, Model, Request
 
-COLUMNS = ["estimate", "std_error", "lower", "upper"]
 _MOST_VALUES = 10_000_000  # Held at once: rows times draws.
 
 

@@ -13,8 +13,8 @@ from numpy.typing import NDArray
 from bayesel.errors import check_count, check_fraction, checks_keywords, listing
 from bayesel.parallel import threads
 from bayesel.results import trees
-from bayesel.results.fit import COLUMNS, Fit
-from bayesel.results.protocol import Model
+from bayesel.results.fit import Fit
+from bayesel.results.protocol import COLUMNS, Model
 from bayesel.results.summary import Summary
 
 _RHAT, _EFFECTIVE_DRAWS = 1.01, 400

@@ -12,6 +12,7 @@ from bayesel.design.formulas import Formula
 from bayesel.design.sample import Sample
 from bayesel.inference.problem import Problem
 
+COLUMNS = ["estimate", "std_error", "lower", "upper"]
 SELECTION_KINDS = ("selection", "population", "selected", "unselected", "zero_filled")
 KINDS = (*SELECTION_KINDS, "probabilities", "index", "mean", "log_odds_ratio")
 
