@@ -1,6 +1,7 @@
 """Threads for the chunks of one large fit, and executors for many separate fits."""
 
 import os
+import sys
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Executor, ThreadPoolExecutor
 from contextlib import contextmanager
@@ -61,8 +62,12 @@ def map_threads[T, R](function: Callable[[T], R], items: Sequence[T]) -> list[R]
 
 def progress_bar(show: bool) -> Progress:
     columns = TextColumn("{task.description}"), BarColumn(), MofNCompleteColumn(), TimeElapsedColumn()
+    # A notebook can redraw a line as a terminal does, whereas Rich's own notebook mode needs ipywidgets.
+    console = Console(stderr=True, force_jupyter=False, force_terminal=True if "ipykernel" in sys.modules else None)
     # It is redrawn by its caller, because a drawing thread would not survive a fork.
-    return Progress(*columns, console=Console(stderr=True), disable=not show, auto_refresh=False)
+    return Progress(
+        *columns, console=console, disable=not show, auto_refresh=False, redirect_stdout=False, redirect_stderr=False
+    )
 
 
 def _alone[T, R](function: Callable[[T], R], task: T) -> R:

@@ -205,6 +205,7 @@ REFUSED_DATA = [
     (at_a_selected_row("y", "n/a"), r"'y' holds text.*na_values"),
     (at_a_selected_row("g", "."), r"'g' holds text.*na_values"),
     (at_a_selected_row("g", "A"), "'g' has both"),
+    (at_a_selected_row("g", "\N{FULLWIDTH LATIN SMALL LETTER A}"), "'g' has both"),
     (lambda d: d.assign(z=d.z.astype(str)), r"'z' holds text.*to_numeric"),
     (lambda d: d.assign(z=pd.date_range("2020", periods=300)), "'z' holds datetime"),
     (lambda d: d.assign(s=d.s + 1), "'s' must be 0/1.*1, 2"),

@@ -1,6 +1,7 @@
 """Read single columns as people really have them, and refuse what is ambiguous."""
 
 import re
+import unicodedata
 from decimal import Decimal
 from numbers import Real
 from typing import Any
@@ -172,7 +173,7 @@ def as_factor(values: pd.Series) -> pd.Series:
         return pd.Series(levels.rename_categories(plain_number), values.index, name=values.name)
     spellings: dict[str, Any] = {}
     for value in distinct:
-        if (other := spellings.setdefault(str(value).casefold(), value)) is not value:
+        if (other := spellings.setdefault(unicodedata.normalize("NFKC", str(value)).casefold(), value)) is not value:
             raise DataError(
                 f"Column {values.name!r} has both {other!r} and {value!r}. Use one spelling, or make the column a "
                 "categorical if they are different levels."

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from formulae.terms import Call
+from formulae.transforms import TRANSFORMS
 from numpy.typing import NDArray
 
 from bayesel.design import columns
@@ -46,9 +47,12 @@ def _evaluate(node: Any, formula: Formula, rows: pd.DataFrame) -> NDArray:
     read = {name: column(rows, name) for name in formula.response_columns}
     if not str(node).startswith("I(") or "=" not in str(node):  # Only a comparison can take text.
         read = {name: pd.Series(numbers(values, finite=False)) for name, values in read.items()}
-    with np.errstate(all="ignore"):
-        values = node.eval(read, formula.namespace.with_outer_namespace({"I": lambda x: x}))
-    return np.broadcast_to(np.asarray(values, dtype=float), len(rows))
+    try:
+        with np.errstate(all="ignore"):
+            values = node.eval(read, formula.namespace.with_outer_namespace(TRANSFORMS))
+        return np.broadcast_to(np.asarray(values, dtype=float), len(rows))
+    except (KeyError, TypeError, ValueError) as error:
+        raise DataError(f"Cannot evaluate the response of {formula.text!r} as one number a row: {error}") from error
 
 
 def write_numbers(formula: Formula, values: NDArray) -> dict[str, Any]:

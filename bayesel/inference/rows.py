@@ -4,6 +4,7 @@ Each row depends on the coefficients only through a few linear indices. The grap
 coefficients, so one graph serves every data set and formula, and it gives derivatives row by row.
 """
 
+import threading
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
@@ -18,6 +19,8 @@ from bayesel.ops.kernel_op import Tensor
 from bayesel.parallel import map_threads
 
 type Graph = Callable[[Tensor, Mapping[str, Tensor], Mapping[str, Tensor]], Tensor]
+
+_BUILDING = threading.Lock()  # Chunks on different threads ask for the same graph at once.
 
 
 @dataclass(frozen=True)
@@ -102,7 +105,8 @@ class Rows:
     def _build(self, with_gradient: bool) -> Function:
         shared = tuple((name, len(positions)) for name, positions in self.shared.items())
         data = tuple((name, array.dtype.name, array.shape[:-1]) for name, array in self.data.items())
-        return _function(self.graph, len(self.indices), shared, data, with_gradient)
+        with _BUILDING:
+            return _function(self.graph, len(self.indices), shared, data, with_gradient)
 
     @cached_property
     def _values(self) -> Function:
