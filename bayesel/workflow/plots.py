@@ -142,7 +142,7 @@ def profile(profile: Profile, level: float = 0.95, ax: Axes | None = None) -> Fi
     figure, (panel,) = _panels(1, ax)
     panel.plot(-profile.table["deviance"].sort_index() / 2, color=_MAIN, marker=".")
     panel.axhline(-special.chdtri(1, 1 - level) / 2, color=_GUIDE, linestyle="--", label=f"{100 * level:g}% interval")
-    panel.set(xlabel=_text(profile.name), ylabel="profile log-likelihood, less its maximum")
+    panel.set(xlabel=_text(profile.name), ylabel="relative log-likelihood")
     panel.legend(frameon=False)
     return figure
 
@@ -206,9 +206,9 @@ def predictive(posterior: Posterior, draws: int = 200, random_seed: int | None =
         if len(levels) <= 10:
             panel.set_xticks(levels)
         panel.use_sticky_edges = False
-        panel.set(xlabel=_text(name), ylabel="share of the rows where it is seen")
+        panel.set(xlabel=_text(name), ylabel="share of the seen rows")
         panel.set_ylim(bottom=0)
-    panels[-1].legend(frameon=False)
+    figure.legend(*panels[0].get_legend_handles_labels(), loc="outside upper center", ncols=2, frameon=False)
     return figure
 
 
