@@ -61,7 +61,8 @@ def test_predictive_draws(name):
     ).prior_predictive(60, random_seed=0)
     assert set(prior.prior) == set(tree.posterior)
     assert all(prior.prior_predictive[key].shape == (1, 60, 300) for key in tree.observed_data)
-    assert (prior.prior["selection"].std("draw") > 5 * tree.posterior["selection"].std(["chain", "draw"])).all()
+    first = next(iter(tree.posterior))
+    assert (prior.prior[first].std("draw") > 5 * tree.posterior[first].std(["chain", "draw"])).all()
 
 
 def test_power_scaling_sees_a_prior_that_fights_the_data():
