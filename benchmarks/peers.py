@@ -32,7 +32,7 @@ def _r(package, call, answer, data, repeats):
 
 def pbivnorm(data, rho):
     """Seconds, and the sum of the log probabilities."""
-    return _r("pbivnorm", f"pbivnorm(d$h, d$k, {rho})", "sum(log(fit))", data, 5)
+    return _r("pbivnorm", f"pbivnorm(d$h, d$k, {rho})", "sum(log(fit))", data, 15)
 
 
 def sample_selection(smoke):
@@ -46,4 +46,4 @@ def sample_selection(smoke):
 def gretl(command, data):
     """Seconds, and the log-likelihood."""
     once = f'set stopwatch\n{command} --quiet\nprintf "\\nRESULT %f %.8f\\n", $stopwatch, $lnl\n'
-    return _run(["gretlcli", "-b"], "peer.inp", "set verbose off\nopen data.csv --quiet\n" + 3 * once, data)
+    return _run(["gretlcli", "-b"], "peer.inp", "set verbose off\nopen data.csv --quiet\n" + 5 * once, data)

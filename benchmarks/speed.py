@@ -37,7 +37,7 @@ def bivariate():
     for rho in (0.5, 0.95, -0.5):
         # In calls of 10,000 points, the size of a typical model.
         pieces = list(zip(np.split(h, 20), np.split(k, 20), strict=True))
-        ours, total = timed(lambda rho=rho, pieces=pieces: sum(function(*piece, rho)[0] for piece in pieces), 7)
+        ours, total = timed(lambda rho=rho, pieces=pieces: sum(function(*piece, rho)[0] for piece in pieces), 100)
         theirs = peers.pbivnorm(pd.DataFrame({"h": h, "k": k}), rho)
         yield against(f"200,000 points, rho {rho}", ours, total, "pbivnorm", theirs, 10)
 
@@ -47,9 +47,9 @@ def mle():
     ours, fit = timed(lambda: bs.Heckman("smoker ~ educ + age", bs.Interval("band ~ educ"), smoke).mle(), 3)
     yield against("Smoke interval", ours, fit.loglik, "sampleSelection", peers.sample_selection(smoke), 30)
     z, x = (f"const {terms.replace('+', '')}" for terms in REGRESSORS.values())
-    ours, fit = timed(lambda: common.heckman(data).mle(), 3)
+    ours, fit = timed(lambda: common.heckman(data).mle(), 5)
     yield against("Heckman, 100,000 rows", ours, fit.loglik, "gretl", peers.gretl(f"heckit y {x} ; s {z}", data), 1.5)
-    ours, fit = timed(lambda: common.biprobit(data).mle(), 3)
+    ours, fit = timed(lambda: common.biprobit(data).mle(), 5)
     yield against(
         "Bivariate probit, 100,000 rows", ours, fit.loglik, "gretl", peers.gretl(f"biprobit s b {z} ; {x}", data), 3
     )

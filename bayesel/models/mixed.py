@@ -25,6 +25,7 @@ from bayesel.models.options import Constraints, Params
 from bayesel.models.system import PROCESSES, System, read_processes
 from bayesel.models.system_draws import Simulator
 from bayesel.ops.normal import MOST_DIMENSIONS
+from bayesel.parallel import threads
 from bayesel.results.protocol import Contrast, Observed, Predictor, Request
 
 
@@ -80,6 +81,7 @@ class MixedProcess(Model):
         sample, processes = read_processes(dict(zip(names, listed, strict=True)), applies, ledger, frame, weights)
         self._set_system(System(sample, processes, ghk or GHK()))
 
+    @threads(1)
     def _set_system(self, system: System) -> None:
         self._system, self._sample, self._indexer = system, system.sample, system.indexer
         layout = Layout([*system.blocks(), *system.indexer.blocks()])

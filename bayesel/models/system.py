@@ -30,6 +30,7 @@ from bayesel.models.metric_processes import Banded, Censored
 from bayesel.models.priors import Default, independent, scale_prior, uniform_correlations
 from bayesel.models.processes import Cell, Process
 from bayesel.ops.normal import MOST_DIMENSIONS
+from bayesel.parallel import threads
 from bayesel.patterns import Pair, complete
 
 PROCESSES: dict[type, type[Process]] = {
@@ -46,6 +47,7 @@ _DETOUR = float(np.arctanh(0.95))  # Rival modes lie at strong correlations.
 _LOG_SIGMA_SCALE, _ATANH_RHO_SCALE = 0.4, 0.3
 
 
+@threads(1)
 def read_processes(
     equations: Mapping[str, kinds.Equation],
     applies: Mapping[str, NDArray],
@@ -299,7 +301,7 @@ class System:
         return defined
 
     def rows(self, graph: Graph, layout: Layout, indices: Indices) -> Rows:
-        chunk = {2: 16384, 3: 2048}.get(self.likelihood.widest, 128)
+        chunk = {2: 32768, 3: 2048}.get(self.likelihood.widest, 128)
         return Rows(graph, indices.indices, self.shared(layout), self.data, self.sample.weights, chunk)
 
     def completed(self, layout: Layout) -> tuple[NormalSystem, dict[str, NDArray], Callable[[NDArray], NDArray]]:
