@@ -54,8 +54,9 @@ def health(data):
     seen, y = data.public.to_numpy() == 1, data.doctor.to_numpy()
     w, x = standardised(data, "age + educ + female"), standardised(data, "age + income + hhkids + educ + married")
     with pm.Model() as model:
-        gamma, beta = pm.Normal("gamma", 0, 5, shape=w.shape[1]), pm.Normal("beta", 0, 2.5, shape=x.shape[1])
-        alpha = pm.Normal("alpha", 0, 2.5)
+        # From PyMC's default start, every chain stays at a mode with alpha near 3, whose log-likelihood is 26 lower.
+        gamma = pm.Normal("gamma", 0, 5, shape=w.shape[1], initval=np.array([5.5, 0, 0, 0]))
+        beta, alpha = pm.Normal("beta", 0, 2.5, shape=x.shape[1]), pm.Normal("alpha", 0, 2.5, initval=-2.9)
         tau, eta = w @ gamma, x @ beta
         log_mu, log_rest, slope = -pt.softplus(-eta), -pt.softplus(eta), alpha / pt.sigmoid(eta)
         ones, zeros = seen & (y == 1), seen & (y == 0)
