@@ -379,9 +379,10 @@ class Model:
     def _theta(self, params: Params, rng: np.random.Generator | None = None) -> NDArray:
         """With a generator, group effects may be left out, and are drawn."""
         layout, restrictions = self._problem.layout, self._problem.restrictions
-        given = self._read(params, "params")
-        redraw = rng is not None and not any(position in given for position in layout.of_kind("effects").tolist())
-        given |= dict.fromkeys(layout.of_kind("effects").tolist() if redraw else (), 0.0)
+        given, effects = self._read(params, "params"), layout.of_kind("effects").tolist()
+        redraw = rng is not None and given.keys().isdisjoint(effects)
+        if redraw:
+            given |= dict.fromkeys(effects, 0.0)
         if missing := [layout.names[position] for position in restrictions.free if position not in given]:
             raise SpecificationError(f"params has no value for {listing(missing)}.")
         theta = restrictions.base.copy()
