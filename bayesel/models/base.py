@@ -21,7 +21,6 @@ from bayesel.errors import (
     check_count,
     checks_keywords,
     collected_warnings,
-    listing,
     suggest,
 )
 from bayesel.inference.chain import Tuning
@@ -33,9 +32,9 @@ from bayesel.inference.search import Plan
 from bayesel.kernels.points import GHK
 from bayesel.models import fitting
 from bayesel.models.indices import Indexer
-from bayesel.models.options import Params, read_constraints, read_fixed
+from bayesel.models.options import Params, read_constraints, read_fixed, read_params, read_start
 from bayesel.models.printing import describe
-from bayesel.models.priors import Default, joint_prior, named_positions, read_priors
+from bayesel.models.priors import Default, UserPriors, joint_prior, named_positions, read_priors
 from bayesel.models.pymc_model import build_pymc_model
 from bayesel.parallel import threads
 from bayesel.results import trees
@@ -73,8 +72,16 @@ class Model:
     _usual_tuning = Tuning(draws=1000, tune=300, target_accept=None, max_treedepth=10)
     _association: tuple[str, ...] = ()  # The variables that measure selection or dependence.
 
-    def _set_problem(self, layout: Layout, rows: Rows, defaults: Mapping[str, Default], plan: Plan, **own: Any) -> None:
-        """Apply the common options. ``own`` may add the model's ``fixed`` values or replace the user's ``priors``."""
+    def _set_problem(
+        self,
+        layout: Layout,
+        rows: Rows,
+        defaults: Mapping[str, Default],
+        plan: Plan,
+        own_fixed: Mapping[int, float] | None = None,
+        priors: UserPriors = None,
+    ) -> None:
+        """Apply the common options. A model may fix more parameters, or pass the user's priors in its own terms."""
         arguments = self._arguments
         arguments["priors"] = read_priors(arguments["priors"])
         fixed = read_fixed(layout, {} if arguments["fixed"] is None else arguments["fixed"])
@@ -82,8 +89,8 @@ class Model:
         arguments["fixed"] = {layout.names[position]: value for position, value in fixed.items()}
         arguments["constraints"] = [({layout.names[p]: w for p, w in row.items()}, total) for row, total in constraints]
 
-        fixed |= own.get("fixed", {})
-        priors = own.get("priors", arguments["priors"])
+        fixed |= own_fixed or {}
+        priors = arguments["priors"] if priors is None else priors
         restrictions = restrict(layout, fixed, constraints, named_positions(layout, priors))
         prior = joint_prior(layout, restrictions, {**defaults, **self._indexer.defaults(layout)}, priors)
         self._problem = Problem(
@@ -97,12 +104,14 @@ class Model:
 
     def __reduce__(self) -> tuple:
         """formulae's objects do not pickle, so a model travels as its arguments."""
-        scope = {name: value for formula in self._formulas for name, value in formula.extras.items()}
-        return rebuild, (type(self), self._arguments, scope)
+        return rebuild, (type(self), self._arguments, self._scope)
+
+    @property
+    def _scope(self) -> dict[str, Any]:
+        return {name: value for formula in self._formulas for name, value in formula.extras.items()}
 
     def _with(self, **changes: Any) -> Self:
-        kind, arguments, scope = self.__reduce__()[1]
-        return rebuild(kind, arguments | changes, scope)
+        return rebuild(type(self), self._arguments | changes, self._scope)
 
     def _holding(self, values: Mapping[str, float]) -> Self:
         """With more parameters fixed, and without the priors that they no longer need."""
@@ -162,7 +171,7 @@ class Model:
         max_treedepth : int
             A draw takes at most ``2 ** max_treedepth`` steps.
         start, search
-            How to find the mode, as for `mle`.
+            How to find the mode, as for `mle`. A model with group effects has no search for other modes.
         progressbar : bool
             Whether to show progress.
         mp_ctx : str or multiprocessing context, optional
@@ -372,37 +381,11 @@ class Model:
         logliks = [replace(rows, graph=graph).values(theta) @ rows.weights for graph in others]
         return float(np.std(logliks, ddof=1) / rows.weights.mean())
 
-    def _read(self, params: Params, argument: str) -> dict[int, float]:
-        layout = self._problem.layout
-        return layout.read(params, argument, ignore=self._derived(layout.start))
-
     def _theta(self, params: Params, rng: np.random.Generator | None = None) -> NDArray:
-        """With a generator, group effects may be left out, and are drawn."""
-        layout, restrictions = self._problem.layout, self._problem.restrictions
-        given, effects = self._read(params, "params"), layout.of_kind("effects").tolist()
-        redraw = rng is not None and given.keys().isdisjoint(effects)
-        if redraw:
-            given |= dict.fromkeys(effects, 0.0)
-        if missing := [layout.names[position] for position in restrictions.free if position not in given]:
-            raise SpecificationError(f"params has no value for {listing(missing)}.")
-        theta = restrictions.base.copy()
-        theta[restrictions.free] = [given[position] for position in restrictions.free]
-        restrictions.tie(theta)
-        for position, value in given.items():
-            if abs(theta[position] - value) > 1e-8 * (abs(value) + layout.unit[position]):
-                name, held = layout.names[position], theta[position]
-                raise SpecificationError(f"params gives {value:g} for {name!r}, which the model holds at {held:g}.")
-        self._problem.natural_space.check(theta, "params", closed=True)
-        return self._problem.with_new_effects(theta, rng) if redraw and rng else theta
+        return read_params(self._problem, params, self._derived(self._problem.layout.start), rng)
 
     def _start(self, start: Params | None) -> NDArray | None:
-        if start is None:
-            return None
-        space, given = self._problem.natural_space, self._read(start, "start")
-        theta = space.constrain(space.inside(self._problem.layout.start))
-        theta[list(given)] = list(given.values())
-        space.check(theta, "start")
-        return theta
+        return None if start is None else read_start(self._problem, start, self._derived(self._problem.layout.start))
 
     def __repr__(self) -> str:
         return describe(

@@ -109,7 +109,8 @@ class Choosing(Process):
 
     @property
     def other_columns(self) -> list[str]:
-        return super().other_columns + [f"{self.equation.available}_{label}" for label in self.alternatives]
+        stem = self.equation.available
+        return super().other_columns + ([f"{stem}_{label}" for label in self.alternatives] if stem else [])
 
     @cached_property
     def _parts(self) -> list[LinearPart]:

@@ -89,16 +89,8 @@ class Heckman(MixedProcess):
         sample, processes = read_processes(
             dict(zip(names, (selection, outcome), strict=True)), applies, ledger, frame, weights
         )
-        self._set_system(
-            System(
-                sample,
-                processes,
-                GHK(),
-                scalars=True,
-                rho=None if rho is None else parse_auxiliary(rho, "rho"),
-                errors=errors,
-            )
-        )
+        varying = None if rho is None else parse_auxiliary(rho, "rho")
+        self._set_system(System(sample, processes, GHK(), varying, errors), scalars=True)
 
     def _equation_lines(self) -> list[str]:
         options = {name: self._arguments[name] for name in ("rho", "errors")}

@@ -13,7 +13,6 @@ from bayesel.design.columns import as_frame
 from bayesel.design.formulas import Formula
 from bayesel.design.sample import RowLedger, read_mask
 from bayesel.errors import SpecificationError, checks_keywords
-from bayesel.inference.layout import Layout
 from bayesel.kernels.points import GHK
 from bayesel.models import structure
 from bayesel.models import system_predictions as predictions
@@ -24,6 +23,7 @@ from bayesel.models.metric_processes import Banded
 from bayesel.models.options import Constraints, Params
 from bayesel.models.system import PROCESSES, System, read_processes
 from bayesel.models.system_draws import Simulator
+from bayesel.models.system_parameters import climbing_plan, default_priors, layout_of
 from bayesel.ops.normal import MOST_DIMENSIONS
 from bayesel.parallel import threads
 from bayesel.results.protocol import Contrast, Observed, Predictor, Request
@@ -82,23 +82,20 @@ class MixedProcess(Model):
         self._set_system(System(sample, processes, ghk or GHK()))
 
     @threads(1)
-    def _set_system(self, system: System) -> None:
+    def _set_system(self, system: System, scalars: bool = False) -> None:
         self._system, self._sample, self._indexer = system, system.sample, system.indexer
-        layout = Layout([*system.blocks(), *system.indexer.blocks()])
-        indices = system.indexer.build(layout, system.index_sources(layout, None), training=True)
-        rows = system.rows(system.likelihood, layout, indices)
-        self._set_problem(layout, rows, system.defaults(layout), system.plan(layout))
+        layout = layout_of(system, scalars)
+        self._set_problem(layout, system.rows(layout), default_priors(system, layout), climbing_plan(system, layout))
         self._warn_of_weak_identification()
 
     def _warn_of_weak_identification(self) -> None:
         system, problem = self._system, self._problem
-        held = [position in problem.fixed for position in problem.layout["rho"]] or [False] * len(
-            system.likelihood.pairs
-        )
-        for (a, b), is_held in zip(system.likelihood.pairs, held, strict=True):
+        pairs = system.likelihood.pairs
+        held = {pair for pair, position in zip(pairs, problem.layout["rho"], strict=False) if position in problem.fixed}
+        for a, b in (pair for pair in pairs if pair not in held):
             for source, target in ((system.owners[a], system.owners[b]), (system.owners[b], system.owners[a])):
                 # Rows where the source does not apply serve as a control group, which identifies as an exclusion does.
-                if not is_held and source.name in system.sources[target.name] and source.used[target.applies].all():
+                if source.name in system.sources[target.name] and source.used[target.applies].all():
                     warn_of_no_exclusion(source.name, source.columns, target.name, target.columns)
 
     @cached_property

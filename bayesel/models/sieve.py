@@ -1,8 +1,8 @@
 """Copula-sieve models: selection with errors of unknown shape."""
 
 from collections.abc import Mapping, Sequence
+from copy import copy
 from dataclasses import replace
-from itertools import combinations
 from typing import Any, Literal
 
 import numpy as np
@@ -15,15 +15,14 @@ from bayesel.design.formulas import using_only
 from bayesel.design.matrices import Design
 from bayesel.errors import SpecificationError, check_choice, checks_keywords
 from bayesel.inference.layout import Block, Layout
-from bayesel.inference.priors import Distribution
 from bayesel.inference.rows import Index, Rows
 from bayesel.inference.search import Plan
 from bayesel.kernels.points import GHK
-from bayesel.likelihoods.copula_draws import draw_scores, kendall, theta_at
-from bayesel.likelihoods.copulas import COPULAS, Copula, Gaussian
+from bayesel.likelihoods.copula_draws import draw_scores, kendall
+from bayesel.likelihoods.copulas import Gaussian
 from bayesel.likelihoods.rejection import draw_until_kept
 from bayesel.likelihoods.sieve import Quantity, SieveSystem
-from bayesel.models import sieve_equations
+from bayesel.models import sieve_dependence, sieve_equations
 from bayesel.models.base import Model
 from bayesel.models.designed import DesignedModel
 from bayesel.models.equations import Continuous
@@ -33,17 +32,11 @@ from bayesel.models.mixed import MixedProcess
 from bayesel.models.options import Constraints, Params
 from bayesel.models.priors import (
     Default,
-    check_distribution,
     independent,
-    read_priors,
     scale_prior,
-    uniform_correlations,
 )
-from bayesel.models.tau_prior import TauPrior
-from bayesel.ops.normal import MOST_DIMENSIONS
 from bayesel.results.protocol import Observed, Predictor, Request
 
-_ROTATIONS = {0: (), 90: (1,), 180: (0, 1), 270: (0,)}  # Variable 0 is the selection's.
 _QUANTILE_GRID = np.linspace(-12, 12, 6001)
 
 
@@ -116,25 +109,12 @@ class CopulaSieve(DesignedModel):
             raise SpecificationError(f"floor must be at least 0 and below 1, not {floor!r}.")
         named = sieve_equations.name_equations(selection, outcome, truncated)
         self._equations = equations = sieve_equations.apply_options(named, degree, cutoffs, unit)
-        self._copula = _copula(copula, len(equations), rotation, ghk)
-        self._arguments = {"selection": selection, "outcome": outcome, "copula": copula, "degree": degree, "unit": unit}
-        self._arguments |= {
-            "truncated": truncated,
-            "cutoffs": cutoffs,
-            "rotation": rotation,
-            "floor": floor,
-            "ghk": ghk,
-        }
-        self._arguments = {
-            key: value.copy() if isinstance(value, list | dict) else value for key, value in self._arguments.items()
-        }
-        self._arguments |= {
-            "data": frame,
-            "priors": priors,
-            "weights": weights,
-            "fixed": fixed,
-            "constraints": constraints,
-        }
+        self._copula = sieve_dependence.read_copula(copula, len(equations), rotation, ghk)
+        options = {"selection": selection, "outcome": outcome, "degree": degree, "cutoffs": cutoffs, "unit": unit}
+        self._arguments = {key: copy(value) for key, value in options.items()}
+        self._arguments |= {"data": frame, "copula": copula, "truncated": truncated}
+        self._arguments |= {"rotation": rotation, "floor": floor, "ghk": ghk}
+        self._arguments |= {"priors": priors, "weights": weights, "fixed": fixed, "constraints": constraints}
 
         self._sample = sample = sieve_equations.choose_rows(equations, frame, truncated, weights)
         selected = np.ones(len(sample.frame), bool)
@@ -173,24 +153,6 @@ class CopulaSieve(DesignedModel):
             ]
         )
 
-    def _theta_block(self) -> Block:
-        copula, names = self._copula, [item.name for item in self._equations]
-        # At independence an unseen selection variable has no effect at all, so there would be nothing to climb.
-        tau = 0.0 if not copula.rotates and self._is_observed else -0.3 if len(copula.mirrored) == 1 else 0.3
-        start = theta_at(copula, tau) if tau else 0.0
-        if not (isinstance(copula, Gaussian) and copula.size > 2):
-            return Block(
-                "theta", "bounded", start=start, unit=1.0 if isinstance(copula, Gaussian) else 3.0, bounds=copula.bounds
-            )
-        pairs = tuple(combinations(range(copula.size), 2))
-        labels = {"theta_pair": [f"{names[a]}, {names[b]}" for a, b in pairs]}
-        return Block("theta", "correlation", labels, start, bounds=(-1, 1), pairs=pairs)
-
-    @property
-    def _is_observed(self) -> bool:
-        """Whether the data show something of every equation."""
-        return not self._likelihood.truncated or all(self._likelihood.seen)
-
     def _assemble(self, parts: Sequence[LinearPart], data: dict[str, NDArray]) -> None:
         equations = self._equations
         scaled = [part for item, part in zip(equations, parts, strict=True) if item.has_scale]
@@ -208,7 +170,9 @@ class CopulaSieve(DesignedModel):
             for item in equations
         ]
         self._indexer = Indexer((part.name, self._designs[part.name], part) for part in parts)
-        layout = Layout([*(part.block for part in parts), sigma, *sieves, self._theta_block(), *self._indexer.blocks()])
+        all_observed = not self._likelihood.truncated or all(self._likelihood.seen)
+        theta = sieve_dependence.theta_block(self._copula, [item.name for item in equations], all_observed)
+        layout = Layout([*(part.block for part in parts), sigma, *sieves, theta, *self._indexer.blocks()])
         if any(item.degree for item in equations):
             # A sieve's coefficients are far from normal, and mix slowly.
             self._usual_tuning = replace(self._usual_tuning, draws=1500, tune=400, target_accept=0.9)
@@ -223,33 +187,13 @@ class CopulaSieve(DesignedModel):
 
         defaults: dict[str, Default] = {part.name: part.default_prior for part in parts}
         defaults["sigma"] = scale_prior([part.spread for part in scaled])
-        defaults |= {
-            block.name: independent("Normal", mu=0, sigma=0.25 if all(self._likelihood.seen) else 0.1)
-            for item, block in zip(equations, sieves, strict=True)
-        }
+        on_sieve = independent("Normal", mu=0, sigma=0.25 if all(self._likelihood.seen) else 0.1)
+        defaults |= {block.name: on_sieve for block in sieves}
+        self._arguments["fixed"], priors, defaults["theta"] = sieve_dependence.translate_tau(
+            self._copula, theta, self._arguments["fixed"], self._arguments["priors"]
+        )
         units = {int(layout[f"{item.name}[{item.unit}]"][0]): 1.0 for item in equations if item.unit}
-        self._set_problem(layout, rows, defaults, self._plan(layout, sieves), **self._on_tau(layout, defaults, units))
-
-    def _on_tau(self, layout: Layout, defaults: dict[str, Default], units: dict[int, float]) -> dict[str, Any]:
-        """Translate what the user said of tau, and add theta's default prior."""
-        copula, arguments = self._copula, self._arguments
-        priors, fixed = read_priors(arguments["priors"]), arguments["fixed"]
-        if layout.blocks["theta"].kind == "correlation":
-            defaults["theta"] = uniform_correlations(layout.blocks["theta"])
-            return {"fixed": units}
-        lowest, highest = (-1, 1) if not copula.rotates else (-1, 0) if len(copula.mirrored) == 1 else (0, 1)
-        if hasattr(fixed, "items") and "tau" in fixed:
-            if "theta" in fixed or not lowest < fixed["tau"] < highest:
-                raise SpecificationError(f"fixed takes theta, or a tau between {lowest} and {highest}, but not both.")
-            arguments["fixed"] = fixed = {**fixed, "theta": theta_at(copula, fixed["tau"])}
-            del fixed["tau"]
-        prior = Distribution.of("Uniform", lower=lowest, upper=highest)
-        if isinstance(priors, dict) and "tau" in priors:
-            if "theta" in priors or (fixed is not None and "theta" in fixed):
-                raise SpecificationError("The prior of 'tau' would have no effect: theta is fixed or has its own.")
-            check_distribution("tau", prior := priors.pop("tau"), 1)
-        defaults["theta"] = lambda positions, wanted: [TauPrior("", positions, prior, copula)]
-        return {"fixed": units, "priors": priors}
+        self._set_problem(layout, rows, defaults, self._plan(layout, sieves), units, priors)
 
     def _plan(self, layout: Layout, sieves: Sequence[Block]) -> Plan:
         """Normal margins first, then the sieve from zero. Random starts almost never find the best mode."""
@@ -291,9 +235,8 @@ class CopulaSieve(DesignedModel):
             passed = ~(latent < cutoff[:, rows]).any(axis=0)
             if self._likelihood.truncated:
                 return {item.name: y for item, y in zip(equations, latent, strict=True) if item.seen}, passed
-            return {equations[0].name: 1.0 * passed, equations[1].name: np.where(passed, latent[1], np.nan)}, np.ones(
-                len(rows), bool
-            )
+            drawn = {equations[0].name: 1.0 * passed, equations[1].name: np.where(passed, latent[1], np.nan)}
+            return drawn, np.ones(len(rows), bool)
 
         return draw_until_kept(draw, index.shape[1])
 
@@ -382,18 +325,3 @@ class CopulaSieve(DesignedModel):
             *lines,
             f"{arguments['copula']} copula{rotation}, {'selected rows only' if arguments['truncated'] else 'all rows'}",
         ]
-
-
-def _copula(name: str, size: int, rotation: int, ghk: GHK | None) -> Copula:
-    check_choice("copula", name, COPULAS)
-    check_choice("rotation", rotation, _ROTATIONS)
-    kind = COPULAS[name]
-    if size > (MOST_DIMENSIONS if kind.multivariate else 2):
-        raise SpecificationError(
-            f"{size} equations need the gaussian or clayton copula, which take up to {MOST_DIMENSIONS}."
-        )
-    if rotation and (size > 2 or not kind.rotates):
-        raise SpecificationError("rotation= applies to the clayton, gumbel and joe copulas, with two equations.")
-    if ghk is not None and not (kind is Gaussian and isinstance(ghk, GHK)):
-        raise SpecificationError("ghk= takes a bs.GHK, and applies only to the gaussian copula.")
-    return kind(size, _ROTATIONS[rotation], ghk or GHK())

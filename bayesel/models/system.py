@@ -1,8 +1,7 @@
 """Equations with jointly normal errors, assembled into one likelihood."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import fields, replace
-from functools import cached_property
 from itertools import combinations
 from typing import Any
 
@@ -11,12 +10,11 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from bayesel.design.formulas import Formula
-from bayesel.design.matrices import INTERCEPT, Design
+from bayesel.design.matrices import Design
 from bayesel.design.sample import RowLedger, Sample
 from bayesel.errors import SpecificationError
-from bayesel.inference.layout import Block, Layout
-from bayesel.inference.rows import Graph, Rows
-from bayesel.inference.search import Plan
+from bayesel.inference.layout import Layout
+from bayesel.inference.rows import Rows
 from bayesel.kernels.points import GHK
 from bayesel.likelihoods.normal_system import NormalSystem
 from bayesel.likelihoods.selection_t import SelectionT
@@ -25,13 +23,12 @@ from bayesel.models import structure
 from bayesel.models.choices import Choosing
 from bayesel.models.discrete_processes import Binary, Ordinal
 from bayesel.models.indices import Indexer, Indices, Source
-from bayesel.models.linear_part import WIDTH, LinearPart
+from bayesel.models.linear_part import LinearPart
 from bayesel.models.metric_processes import Banded, Censored
-from bayesel.models.priors import Default, independent, scale_prior, uniform_correlations
 from bayesel.models.processes import Cell, Process
 from bayesel.ops.normal import MOST_DIMENSIONS
 from bayesel.parallel import threads
-from bayesel.patterns import Pair, complete
+from bayesel.patterns import complete
 
 PROCESSES: dict[type, type[Process]] = {
     kinds.Continuous: Censored,
@@ -42,7 +39,6 @@ PROCESSES: dict[type, type[Process]] = {
     kinds.Multinomial: Choosing,
 }
 
-_DETOUR = float(np.arctanh(0.95))  # Rival modes lie at strong correlations.
 # These times WIDTH are the default priors' standard deviations on the log and the atanh scale.
 _LOG_SIGMA_SCALE, _ATANH_RHO_SCALE = 0.4, 0.3
 
@@ -74,14 +70,13 @@ def read_processes(
 
 
 class System:
-    """``scalars`` drops the equations' names from ``sigma`` and ``rho``, where there is at most one of each."""
+    """Equations on their rows, how they depend on one another, and the likelihood and data that they make."""
 
     def __init__(
         self,
         sample: Sample,
         processes: Sequence[Process],
         ghk: GHK,
-        scalars: bool = False,
         rho: Formula | None = None,
         errors: str = "normal",
     ) -> None:
@@ -105,7 +100,6 @@ class System:
             self.likelihood = SelectionT(
                 **{field.name: getattr(self.likelihood, field.name) for field in fields(NormalSystem)}
             )
-        self._scalars = scalars
         parts = [(variable, process.design, process.part) for process in processes for variable in process.variables]
         self.indexer = Indexer(parts + [(name, design, part) for name, (_, design, part) in self.auxiliary.items()])
 
@@ -133,7 +127,7 @@ class System:
         processes, data = list(self.processes.values()), self.data
         presence = np.vstack([process.presence for process in processes])
         shared = [(a, b) for a, b in combinations(range(len(presence)), 2) if (presence[a] & presence[b]).any()]
-        self._zeros = tuple(
+        self.zeros = tuple(
             (a, b) for a, b in shared if self.owners[a] is self.owners[b] and self.owners[a].covariance == "iid"
         )
         rows = {name: len(presence) + number for number, name in enumerate(self.auxiliary)}
@@ -142,7 +136,7 @@ class System:
             intervals |= np.isfinite(data["floor"]) | np.isfinite(data["ceiling"])
         return NormalSystem(
             sigmas=tuple(sigma for p in processes for sigma in ([1.0] if p.equation._sigma else p.sigmas)),
-            pairs=tuple(pair for pair in shared if pair not in self._zeros),
+            pairs=tuple(pair for pair in shared if pair not in self.zeros),
             ordered=tuple(process.first for process in processes if isinstance(process, Ordinal)),
             choices=tuple(process.choice for process in processes if isinstance(process, Choosing)),
             latent=tuple((source.first, target.first) for source, target in self._links),
@@ -168,90 +162,6 @@ class System:
             data |= limits | {"floor": floor, "ceiling": ceiling}
         return data
 
-    # Parameters
-
-    @cached_property
-    def _free_scales(self) -> list[int]:
-        return [j for j, sigma in enumerate(self.likelihood.sigmas) if sigma is None]
-
-    def _latent_scale(self, source: Process, target: Process) -> float:
-        return target.part.spread / source.part.spread
-
-    def blocks(self) -> list[Block]:
-        blocks = []
-        for process in self.processes.values():
-            own, *others = process.blocks()
-            if sources := self.latent[process.name]:
-                labels = [*process.design.labels, *(f"latent({name})" for name in process.formula.latent)]
-                units = [self._latent_scale(self.processes[source], process) for source in sources]
-                start, unit = np.r_[own.start, np.zeros(len(sources))], np.r_[own.unit, units]
-                own = replace(own, coords={f"{own.name}_term": labels}, start=start, unit=unit)
-            blocks += [own, *others]
-        blocks += [part.block for _, _, part in self.auxiliary.values()]
-
-        variables = [name for process in self.processes.values() for name in process.variables]
-        if free := self._free_scales:
-            start = np.array([self.owners[j].sigmas[0] or self.owners[j].part.residual_sd for j in free])
-            blocks.append(
-                self._block("sigma", "bounded", [variables[j] for j in free], start, unit=start, bounds=(0, np.inf))
-            )
-        if (pairs := self.likelihood.pairs) and self.likelihood.atanh_rho is None:
-            labels = [f"{variables[a]}, {variables[b]}" for a, b in pairs]
-            # Differences of independent utilities have correlation one half.
-            start = np.array(
-                [0.5 * (self.owners[a] is self.owners[b] and self.owners[a].sigmas[0] != 1) for a, b in pairs]
-            )
-            blocks.append(
-                self._block("rho", "correlation", labels, start, bounds=(-1, 1), pairs=pairs, zeros=self._zeros)
-            )
-        if isinstance(self.likelihood, SelectionT):
-            blocks.append(Block("nu", "bounded", start=10.0, bounds=(1, np.inf)))  # Above 1, the outcome has a mean.
-        return blocks
-
-    def _block(self, name: str, kind: Any, labels: list[str], start: NDArray, **options: Any) -> Block:
-        if self._scalars:
-            return Block(name, kind, {}, start[0], **options | {"unit": np.ravel(options.get("unit", 1.0))[0]})
-        return Block(name, kind, {f"{name}_{'equation' if name == 'sigma' else 'pair'}": labels}, start, **options)
-
-    def defaults(self, layout: Layout) -> dict[str, Default]:
-        defaults: dict[str, Default] = {name: part.default_prior for name, (_, _, part) in self.auxiliary.items()}
-        for process in self.processes.values():
-            defaults |= process.defaults(layout)
-            if sources := self.latent[process.name]:
-                widths = [WIDTH * self._latent_scale(self.processes[source], process) for source in sources]
-                defaults[process.name] = _beside(
-                    defaults[process.name], independent("Normal", mu=0, sigma=widths), len(sources)
-                )
-        defaults["sigma"] = scale_prior(np.squeeze([self.owners[j].part.spread for j in self._free_scales]))
-        defaults["nu"] = independent("Gamma", alpha=2, beta=0.1)
-        if "rho" in layout.blocks:
-            defaults["rho"] = uniform_correlations(layout.blocks["rho"])
-        return defaults
-
-    def plan(self, layout: Layout) -> Plan:
-        """Fit the equations one by one, then free the correlations. Rival modes come from pairs in which one
-        response decides whether or how the other is seen, so those get the detours."""
-        seen_exactly = (self.data["lower"] == self.data["upper"]).all(axis=1)
-
-        def is_linked(pair: Pair) -> bool:
-            a, b = (self.owners[j] for j in pair)
-            depends = a.name in self.sources[b.name] or b.name in self.sources[a.name] or (a.applies != b.applies).any()
-            return a is not b and not seen_exactly[list(pair)].all() and (depends or len(self.owners) == 2)
-
-        if self.likelihood.atanh_rho is None:
-            linked = [
-                position for position, pair in zip(layout["rho"], self.likelihood.pairs, strict=True) if is_linked(pair)
-            ]
-            detours = [{position: sign * _DETOUR} for position in linked for sign in (1, -1)]
-        else:
-            labels = dict(zip(layout["atanh_rho"], self.auxiliary["atanh_rho"][1].labels, strict=True))
-            detours = [{p: sign * _DETOUR * (label == INTERCEPT) for p, label in labels.items()} for sign in (1, -1)]
-        choice_scales = [p for p, j in zip(layout["sigma"], self._free_scales, strict=True) if self.owners[j].size > 1]
-        held = np.r_[layout["rho"], layout["atanh_rho"], self.shared(layout).get("latent", []), choice_scales].astype(
-            int
-        )
-        return Plan([held] if len(held) else [], detours, scouts=4000 if self.likelihood.widest < 4 else 600)
-
     def shared(self, layout: Layout) -> dict[str, NDArray]:
         shared = {"sigma": layout["sigma"], "rho": layout["rho"], "nu": layout["nu"]}
         shared |= {f"cuts{p.first}": layout[p.cuts] for p in self.processes.values() if isinstance(p, Ordinal)}
@@ -260,11 +170,9 @@ class System:
         )
         return {name: positions for name, positions in shared.items() if len(positions)}
 
-    # Rows
-
-    def index_sources(
-        self, layout: Layout, frame: pd.DataFrame | None, strict: bool = True, only: Any = None
-    ) -> list[Source]:
+    def indices(
+        self, layout: Layout, frame: pd.DataFrame | None, strict: bool = True, only: Collection[str] | None = None
+    ) -> Indices:
         """The model's own rows if ``frame`` is None. With ``only``, the other equations are left undefined."""
         sources, count = [], len(self.sample.frame if frame is None else frame)
         for process in self.processes.values():
@@ -285,7 +193,7 @@ class System:
                 sources.append(
                     Source(name, layout[name], design.training if frame is None else design.on(frame, strict))
                 )
-        return sources
+        return self.indexer.build(layout, sources, training=frame is None)
 
     def defined(self, indices: Indices) -> dict[str, NDArray]:
         """The rows where all that an equation's latent variables need is known."""
@@ -300,9 +208,9 @@ class System:
             defined[process.name] = np.all(masks, axis=0)
         return defined
 
-    def rows(self, graph: Graph, layout: Layout, indices: Indices) -> Rows:
-        chunk = {2: 32768, 3: 2048}.get(self.likelihood.widest, 128)
-        return Rows(graph, indices.indices, self.shared(layout), self.data, self.sample.weights, chunk)
+    def rows(self, layout: Layout) -> Rows:
+        indices, chunk = self.indices(layout, None).indices, {2: 32768, 3: 2048}.get(self.likelihood.widest, 128)
+        return Rows(self.likelihood, indices, self.shared(layout), self.data, self.sample.weights, chunk)
 
     def completed(self, layout: Layout) -> tuple[NormalSystem, dict[str, NDArray], Callable[[NDArray], NDArray]]:
         """For new rows, where any equations may meet: a likelihood with every correlation, its shared positions,
@@ -310,24 +218,11 @@ class System:
         size, pairs = len(self.owners), self.likelihood.pairs
         likelihood, shared = replace(self.likelihood, widest=max(2, size)), self.shared(layout)
         everything = tuple(combinations(range(size), 2))
-        if not pairs or len(pairs) + len(self._zeros) == len(everything):
+        if not pairs or len(pairs) + len(self.zeros) == len(everything):
             return likelihood, shared, lambda theta: theta
 
         def extend(theta: NDArray) -> NDArray:
-            known = dict.fromkeys(self._zeros, 0.0) | dict(zip(pairs, theta[layout["rho"]], strict=True))
+            known = dict.fromkeys(self.zeros, 0.0) | dict(zip(pairs, theta[layout["rho"]], strict=True))
             return np.r_[theta, complete(size, known)[np.triu_indices(size, 1)]]
 
         return replace(likelihood, pairs=everything), shared | {"rho": np.arange(-len(everything), 0)}, extend
-
-    def build_indices(self, layout: Layout, sources: Sequence[Source]) -> Indices:
-        return self.indexer.build(layout, sources)
-
-
-def _beside(first: Default, last: Default, count: int) -> Default:
-    """One default for a block's last few elements, and another for the rest."""
-
-    def terms(positions: NDArray, wanted: NDArray) -> list:
-        own = positions[-count:]
-        return [*first(positions[:-count], wanted), *(last(own, wanted) if wanted[own].any() else ())]
-
-    return terms

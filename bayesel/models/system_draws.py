@@ -27,7 +27,7 @@ class Simulator:
         return self._evaluate(self._system.sample.frame)
 
     def _evaluate(self, frame: Any) -> Indices:
-        return self._system.build_indices(self._layout, self._system.index_sources(self._layout, frame, strict=False))
+        return self._system.indices(self._layout, frame, strict=False)
 
     def _moments_at(self, theta: NDArray, indices: Indices, rows: Any) -> tuple[NDArray, dict[str, NDArray]]:
         moments = Rows(self._moments, indices.indices, self._shared, {}, np.ones(indices.defined.shape[1]))

@@ -36,7 +36,7 @@ class Scene:
         needed = {*names, *self._truncated}
         for process in reversed(system.order):
             needed.update(system.latent[process.name] if process.name in needed else ())
-        self._indices = system.build_indices(layout, system.index_sources(layout, frame, strict, needed))
+        self._indices = system.indices(layout, frame, strict, needed)
         self._defined = np.all([system.defined(self._indices)[name] for name in needed], axis=0)
         likelihood, self._shared, self._complete = system.completed(layout)
         self._likelihood = replace(
