@@ -80,9 +80,12 @@ class Whitened:
             return value, gradient @ self.root
         return value, np.concatenate([gradient[: len(self.root)] @ self.root, gradient[len(self.root) :] * self.scales])
 
+    def recall(self, z: NDArray) -> tuple[float, NDArray]:
+        """As ``evaluate``, but free for a point of the last trajectory."""
+        return self._recent.get(z.tobytes()) or self.evaluate(z)
+
     def compute_state(self, q: RaveledVars, p: NDArray) -> State:
-        """The start of a trajectory, which the last trajectory has already evaluated."""
-        value, gradient = known = self._recent.get(q.data.tobytes()) or self.evaluate(q.data)
+        value, gradient = known = self.recall(q.data)
         self._recent = {q.data.tobytes(): known}
         return State(q, p, p, gradient, 0.5 * p.dot(p) - value, value, 0)
 
@@ -97,13 +100,12 @@ class Whitened:
         place = state.index_in_trajectory + (1 if epsilon > 0 else -1)
         return State(RaveledVars(z, state.q.point_map_info), p, p, gradient, energy, value, place)
 
-    def refine(self, draws: NDArray) -> NDArray:
+    def refine(self, draws: NDArray, gradients: NDArray) -> NDArray:
         """Rescale so that draws and gradients have one covariance, and return the last draw in the new coordinates.
 
         For a normal density that is exact with few draws, so it costs nothing where the mode's Hessian was right.
         """
         dense = len(self.root)
-        gradients = np.array([self.evaluate(z)[1] for z in draws])
         x, g = draws - draws.mean(axis=0), gradients - gradients.mean(axis=0)
         spread, steepness = (a[:, :dense].T @ a[:, :dense] + _PRIOR_DRAWS * np.eye(dense) for a in (x, g))
         half = _power(spread, 0.5)
@@ -164,21 +166,21 @@ def run_chain(
     step = _stepper(whitened, tuning, target, rng)
     z = _start(whitened, rng)
     first, *ends = (int(fraction * tuning.tune) for fraction in _WINDOWS)
-    window: list[NDArray] = []
+    window: list[tuple[NDArray, NDArray]] = []
 
     def record() -> NDArray:
         return np.concatenate([density.theta(whitened.point(z)), [stats[name] for name in STATISTICS.values()]])
 
     for number in range(tuning.tune + tuning.draws):
         if number in ends and len(window) >= 20:
-            z, window = whitened.refine(np.array(window)), []
+            z, window = whitened.refine(*np.stack(window, axis=1)), []
             step = _stepper(whitened, tuning, target, rng)
         if number == tuning.tune:
             step.stop_tuning()
         point, (stats,) = step.step({"z": z})
         z, stats["step_size_bar"] = point["z"], min(stats["step_size_bar"], _LONGEST_STEP)
         if first <= number < ends[-1]:
-            window.append(z)
+            window.append((z, whitened.recall(z)[1]))
             sharp = number > ends[0] and abs(stats["max_energy_error"]) > _SHARP
             if tuning.target_accept is None and (sharp or (number == ends[1] - 1 and stats["step_size_bar"] < 1)):
                 target = _CAREFUL_TARGET

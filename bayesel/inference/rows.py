@@ -47,6 +47,15 @@ class Index:
             value = value + self.offset
         return value if self.effects is None else value + (theta[self.effects] * self.slopes).sum(axis=0)
 
+    @property
+    def targets(self) -> NDArray:
+        """The position that each element of ``pullback`` belongs to."""
+        return self.positions if self.effects is None else np.concatenate([self.positions, self.effects.ravel()])
+
+    def pullback(self, d_index: NDArray) -> NDArray:
+        common = self.matrix.dot(d_index)
+        return common if self.slopes is None else np.concatenate([common, (self.slopes * d_index).ravel()])
+
 
 def _take(array: NDArray, rows: Any) -> NDArray:
     return np.ascontiguousarray(array[..., rows])
@@ -137,14 +146,12 @@ class Rows:
             totals, gradients = zip(*self.each(lambda rows: rows.total(theta)), strict=True)
             return sum(totals), np.sum(gradients, axis=0)
         values, d_index, *d_shared = self.derivatives(theta, self.index(theta))
-        gradient = np.zeros(len(theta))
-        for index, slope in zip(self.indices, d_index, strict=True):
-            gradient[index.positions] += index.matrix.dot(slope)
-            if index.effects is not None:
-                gradient += np.bincount(index.effects.ravel(), (index.slopes * slope).ravel(), len(theta))
-        for positions, slope in zip(self.shared.values(), d_shared, strict=True):
-            gradient[positions] += slope
-        return values @ self.weights, gradient
+        parts = [index.pullback(slope) for index, slope in zip(self.indices, d_index, strict=True)]
+        return values.dot(self.weights), np.bincount(self._targets, np.concatenate(parts + d_shared), len(theta))
+
+    @cached_property
+    def _targets(self) -> NDArray:
+        return np.concatenate([*(index.targets for index in self.indices), *self.shared.values()])
 
     def tensor(self, theta: Tensor) -> Tensor:
         """Each row's value as a graph of the parameter vector."""

@@ -2,12 +2,14 @@
 
 The heavy work in our graphs is inside kernels that are compiled once and cached. Compiling the few nodes around
 them would cost seconds for every new model, and PyTensor's own Python linker spends microseconds on checks at each
-node. Here a graph is ready in milliseconds. Any Op without an entry below runs through its own ``perform``.
+node. Here a graph is ready in milliseconds. Nodes on a few numbers become scalar arithmetic. Any Op without an entry
+below runs through its own ``perform``.
 """
 
+import math
 import operator
-from collections.abc import Callable, Sequence
-from functools import reduce, singledispatch
+from collections.abc import Sequence
+from functools import partial, reduce, singledispatch
 from itertools import accumulate, pairwise
 from typing import Any
 
@@ -17,7 +19,7 @@ from pytensor.compile.ops import ViewOp
 from pytensor.graph import Apply, Constant, Op
 from pytensor.graph.traversal import toposort
 from pytensor.raise_op import CheckAndRaise
-from pytensor.scalar import Add, Cast, Identity, Mul, Neg, Second, Sub, Switch, TrueDiv
+from pytensor.scalar import GT, LT, Add, Cast, Identity, Mul, Neg, Pow, Second, Sub, Switch, TrueDiv
 from pytensor.tensor.basic import Alloc, Join, MakeVector, Split
 from pytensor.tensor.elemwise import DimShuffle, Elemwise
 from pytensor.tensor.math import Dot, Sum
@@ -25,8 +27,12 @@ from pytensor.tensor.shape import Reshape, Shape, SpecifyShape
 from pytensor.tensor.subtensor import IncSubtensor, Subtensor, indices_from_subtensor
 
 from bayesel.ops.kernel_op import KernelOp, Tensor
+from bayesel.ops.program import Function, Program
 
-type Function = Callable[..., Any]
+_TINY = 4
+# Ops that only move, add or multiply numbers, and how many of their inputs come before the shapes and indices.
+_OPERANDS: dict[type, int | None] = dict.fromkeys([Alloc, DimShuffle, Reshape, Split, Subtensor, Sum], 1)
+_OPERANDS |= {IncSubtensor: 2, Dot: 2, Join: None, MakeVector: None}
 
 _OPERATORS: dict[type, Function] = {
     Add: operator.add,
@@ -34,61 +40,71 @@ _OPERATORS: dict[type, Function] = {
     Sub: operator.sub,
     TrueDiv: operator.truediv,
     Neg: operator.neg,
+    Pow: operator.pow,
+    LT: operator.lt,
+    GT: operator.gt,
     Switch: np.where,
 }
 
 
 def interpret(inputs: Sequence[Tensor], outputs: Sequence[Tensor]) -> Function:
     """A function from the inputs' values to a tuple of the outputs'. Callers must not write to the results."""
-    names = {variable: f"v{position}" for position, variable in enumerate(inputs)}
-    scope: dict[str, Any] = {"errstate": np.errstate}
-    computed: dict[tuple, list[str]] = {}
-    steps: list[tuple[list[str], Function, list[str]]] = []
-
-    def constant(value: Any) -> str:
-        value = np.asarray(value)
-        key = ("constant", value.dtype, value.shape, value.tobytes())
-        name = computed.setdefault(key, [f"c{len(computed)}"])[0]
-        scope[name] = value[()]
-        return name
+    program, names = Program(), {variable: f"v{position}" for position, variable in enumerate(inputs)}
 
     def name_of(variable: Tensor) -> str:
         if variable not in names:
             if not isinstance(variable, Constant):
                 raise ValueError(f"The graph depends on {variable}, which is not an input.")
-            names[variable] = constant(variable.data)
+            names[variable] = program.constant(variable.data)
         return names[variable]
 
     for node in toposort(outputs, blockers=inputs):
         arguments = [name_of(variable) for variable in node.inputs]
-        key = (node.op, *arguments)
-        if key not in computed:
-            function = _as_numpy(node.op, node)
-            if (known := _shortcut(node, [scope.get(argument) for argument in arguments])) is not None:
-                results = [arguments[known] if isinstance(known, int) else constant(known)]
-            elif all(argument in scope for argument in arguments):
-                with np.errstate(all="ignore"):
-                    values = function(*(scope[argument] for argument in arguments))
-                results = [constant(value) for value in (values if len(node.outputs) > 1 else [values])]
-            else:
-                results = [f"t{len(steps)}_{position}" for position in range(len(node.outputs))]
-                steps.append((results, function, arguments))
-            computed[key] = results
-        names.update(zip(node.outputs, computed[key], strict=True))
+        values = [program.constants.get(name) for name in arguments]
+        if (known := _shortcut(node, values)) is not None:
+            results = [arguments[known] if isinstance(known, int) else program.constant(known)]
+        elif _is_tiny(node, values):
+            results = _unroll(program, node, arguments)
+        else:
+            results = program.call(node.op, _as_numpy(node.op, node), arguments, len(node.outputs))
+        names.update(zip(node.outputs, results, strict=True))
+    return program.function([names[variable] for variable in inputs], [name_of(variable) for variable in outputs])
 
-    wanted = [name_of(variable) for variable in outputs]
-    lines, needed = [f"return ({', '.join(wanted)},)"], set(wanted)
-    for position, (results, function, arguments) in reversed(list(enumerate(steps))):
-        if needed.intersection(results):
-            scope[f"f{position}"] = function
-            if spent := {name for name in arguments if name not in needed and name not in scope}:
-                lines.append(f"del {', '.join(spent)}")  # Freed arrays are reused while they are still in cache.
-            lines.append(f"{', '.join(results)} = f{position}({', '.join(arguments)})")
-            needed.update(arguments)
-    # As in compiled code, an invalid operation gives NaN, which callers check for, and no warning.
-    header = f"@errstate(all='ignore')\ndef graph({', '.join(names[variable] for variable in inputs)}):"
-    exec("\n    ".join([header, *reversed(lines)]), scope)
-    return scope["graph"]
+
+def _is_tiny(node: Apply, values: Sequence[Any]) -> bool:
+    """Whether a node's numbers are so few that scalar arithmetic beats the cost of a NumPy call."""
+    count = _OPERANDS.get(type(node.op))
+    operands = [*node.inputs[:count], *node.outputs]
+    if all(value is not None for value in values) or any(value is None for value in values[count or len(values) :]):
+        return False
+    if not (isinstance(node.op, Elemwise) or (type(node.op) in _OPERANDS and all(map(_is_double, operands)))):
+        return False
+    return all(None not in x.type.shape and 0 < math.prod(x.type.shape) <= _TINY for x in operands)
+
+
+def _is_double(variable: Tensor) -> bool:
+    return variable.dtype == "float64"
+
+
+def _unroll(program: Program, node: Apply, arguments: Sequence[str]) -> list[str]:
+    """Run the node on arrays of symbols, which leaves only its arithmetic in the program."""
+    op, function, count = node.op, _as_numpy(node.op, node), _OPERANDS.get(type(node.op))
+    arrays = [program.unpack(name, x.type.shape) for name, x in zip(arguments[:count], node.inputs, strict=False)]
+    if isinstance(op, Elemwise):
+        if isinstance(op.scalar_op, Switch) and _is_double(node.outputs[0]):
+            function = _choose
+        if not (isinstance(op.scalar_op, Add | Mul) and all(map(_is_double, node.inputs))):
+            function = partial(program.scalar, op, function)
+        function = np.frompyfunc(function, len(arrays), len(node.outputs))
+    if isinstance(op, IncSubtensor | MakeVector):  # NumPy would store a 0-d array itself, and not its one symbol.
+        arrays = [array[()] for array in arrays]
+    found = function(*arrays, *(program.constants[name] for name in arguments[len(arrays) :]))
+    results = zip(found if len(node.outputs) > 1 else [found], node.outputs, strict=True)
+    return [program.pack(np.asarray(symbols, object), output.dtype) for symbols, output in results]
+
+
+def _choose(test: bool, yes: float, no: float) -> np.float64:
+    return np.float64(yes if test else no)
 
 
 def _shortcut(node: Apply, values: Sequence[Any]) -> int | np.ndarray | None:
@@ -181,6 +197,7 @@ def _dimshuffle(op: Op, node: Apply) -> Function:
 @_as_numpy.register(Sum)
 def _sum(op: Op, node: Apply) -> Function:
     axis, dtype, add = op.axis, node.outputs[0].dtype, np.add.reduce
+    dtype = None if dtype == node.inputs[0].dtype == "float64" else dtype
     return lambda x: add(x, axis, dtype)
 
 
@@ -206,7 +223,7 @@ def _split(op: Op, node: Apply) -> Function:
 
 @_as_numpy.register(MakeVector)
 def _make_vector(op: Op, node: Apply) -> Function:
-    return lambda *elements: np.array(elements, op.dtype)
+    return lambda *elements: np.array(elements)
 
 
 def _constant_index(op: Op, indices: Sequence[Tensor]) -> tuple | None:
