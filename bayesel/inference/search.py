@@ -27,13 +27,8 @@ class Plan:
 
 
 def find_modes(objective: Objective, plan: Plan, search: bool) -> list[Mode]:
-    point = np.zeros(len(objective))
-    if not np.isfinite(objective(point)[0]):
-        raise DataError(
-            "The likelihood or the prior is zero at the starting values. Check that fixed=, start= and priors= "
-            "allow these data."
-        )
-    scout = _scout(objective, plan.scouts)
+    point, scout = np.zeros(len(objective)), _scout(objective, plan.scouts)
+    _check_start(scout)
     for stage in plan.stages:
         point = climb(scout, point, np.isin(objective.space.free, stage), LOOSE)[0]
     modes = [summit(scout, point)]
@@ -41,18 +36,34 @@ def find_modes(objective: Objective, plan: Plan, search: bool) -> list[Mode]:
         if (start := _detour(scout, point, detour)) is not None:
             _add(modes, scout, start)
     if scout is not objective:
-        # A wall or a ridge may be the sample's alone, so all of the data get their own chance to avoid it.
-        starts = [] if modes[0].converged else [point]
-        best_value = max(mode.value for mode in modes)
-        for mode in modes:
-            if mode.converged or mode.value == best_value or not modes[0].converged:
-                starts.append(np.where(mode.at_wall, (mode.point + point) / 2, mode.point))
-        starts = [start for start in starts if np.isfinite(objective(start)[0])] or [np.zeros(len(point))]
-        modes = [summit(objective, starts[0], modes[0].hessian if modes[0].converged else None)]
-        for start in starts[1:]:
-            _add(modes, objective, start)
+        modes = _finish(objective, modes, point)
     best, *others = sorted(modes, key=lambda mode: -mode.value if np.isfinite(mode.value) else np.inf)
     return [best, *(mode for mode in others if mode.converged)]
+
+
+def _check_start(objective: Objective) -> None:
+    if not np.isfinite(objective(np.zeros(len(objective)))[0]):
+        raise DataError(
+            "The likelihood or the prior is zero at the starting values. Check that fixed=, start= and priors= "
+            "allow these data."
+        )
+
+
+def _finish(objective: Objective, scouted: Sequence[Mode], staged: NDArray) -> list[Mode]:
+    """Climb on all of the rows, from what a sample of them found."""
+    first, best_value = scouted[0], max(mode.value for mode in scouted)
+    # A wall or a ridge may be the sample's alone, so all of the data get their own chance to avoid it.
+    starts = [] if first.converged else [staged]
+    for mode in scouted:
+        if mode.converged or mode.value == best_value or not first.converged:
+            starts.append(np.where(mode.at_wall, (mode.point + staged) / 2, mode.point))
+    modes = [summit(objective, starts[0], first.hessian if first.converged else None)]
+    for start in starts[1:]:
+        _add(modes, objective, start)
+    if not any(np.isfinite(mode.value) for mode in modes):  # Rows outside the sample rule them all out.
+        _check_start(objective)
+        return [summit(objective, np.zeros(len(objective)))]
+    return modes
 
 
 def _scout(objective: Objective, count: int) -> Objective:
