@@ -6,7 +6,6 @@ from typing import Literal, get_args
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.stats import qmc
 
 from bayesel.errors import SpecificationError, check_choice, check_count, checks_keywords
 
@@ -46,6 +45,8 @@ class GHK:
 @lru_cache(maxsize=32)
 def unit_points(settings: GHK, dimensions: int) -> NDArray:
     """Points inside the unit cube, one a column."""
+    from scipy.stats import qmc  # It takes most of a second to import, and few models need it.
+
     count = settings.points // 2 if settings.antithetic else settings.points
     rng = np.random.default_rng(settings.seed)
     match settings.sequence:

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import linalg, stats
+from scipy import linalg, special
 
 from bayesel.errors import ConvergenceWarning, DataError, SpecificationError, collected_warnings, warn
 from bayesel.models.equations import Continuous
@@ -26,7 +26,7 @@ def two_step(model: Any) -> TwoStep:
 
     seen, weights = outcome.applies, system.sample.weights[outcome.applies]
     index = problem.rows.indices[0](first.params.to_numpy())[seen]
-    mills = np.exp(stats.norm.logpdf(index) - stats.norm.logcdf(index))
+    mills = np.sqrt(2 / np.pi) / special.erfcx(-index / np.sqrt(2))
     shrinkage = mills * (mills + index)
     matrices = outcome.design.training
     regressors = np.vstack([matrices.common[:, seen], mills])
