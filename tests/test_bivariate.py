@@ -27,6 +27,17 @@ def test_matches_the_reference_table():
     assert np.isfinite(gradients).all()
 
 
+def test_the_distribution_function_matches_the_table_and_the_rectangles_gradients():
+    h, k, rho = (grid.ravel() for grid in np.meshgrid(*2 * [[-40, -7, -3, 0, 1.5, 50, INF]], np.unique(TABLE[4])))
+    logcdf, open_end = with_gradient(bs.ops.bvn_logcdf, 1, 1, 1), np.full(len(h), -INF)
+    expected = np.array(logprob(open_end, h, open_end, k, rho))[[0, 2, 4, 5]]
+    np.testing.assert_allclose(logcdf(h, k, rho), expected, rtol=1e-9, atol=1e-10)
+    orthants = TABLE[:, (TABLE[[0, 2]] == -INF).all(axis=0)]
+    assert orthants[5].min() < -100
+    np.testing.assert_allclose(logcdf(*orthants[[1, 3, 4]])[0], orthants[5], rtol=1e-10, atol=1e-10)
+    np.testing.assert_equal(logcdf([-INF, np.nan, 0], [0, 0, 0], [0.3, 0.3, 1.2])[0], [-INF, np.nan, np.nan])
+
+
 def test_shared_correlation_gives_the_same_as_one_for_each_row():
     alone = np.array([one(*row) for row in TABLE[:5, ::5].T]).T
     np.testing.assert_allclose(alone, logprob(*TABLE[:5, ::5]), rtol=1e-9, atol=1e-10)

@@ -8,7 +8,7 @@ probability are integrated again in log space.
 import numpy as np
 from numpy.typing import NDArray
 
-from bayesel.kernels.elementary import LOG_SQRT_2PI, exp, log, normal_cdf, normal_pdf
+from bayesel.kernels.elementary import LOG_SQRT_2PI, exp, log, mills, normal_cdf, normal_pdf
 from bayesel.kernels.jit import BLOCK, helper, inline, kernel
 from bayesel.kernels.quadrature import GAUSS_NODES, GAUSS_WEIGHTS, PANEL, integrator, workspace
 from bayesel.kernels.univariate import intervals
@@ -27,7 +27,7 @@ def nearest(x: float, lower: float, upper: float) -> float:
 
 @helper
 def _plackett(h: NDArray, k: NDArray, rho: NDArray, out: NDArray, count: int) -> None:
-    """Orthant probabilities, integrating in t = tan(asin(r) / 2), which needs no trigonometry."""
+    """What correlation adds to an orthant, integrating in t = tan(asin(r) / 2), which needs no trigonometry."""
     work = np.empty((4, count))
     end, squares, product, total = work[0], work[1], work[2], work[3]
     for i in range(count):
@@ -54,8 +54,7 @@ def _plackett(h: NDArray, k: NDArray, rho: NDArray, out: NDArray, count: int) ->
             for i in range(count):
                 total[i] += weight * c * exp(a * squares[i] + b * product[i])
     for i in range(count):
-        independent = normal_cdf(h[i], normal_pdf(h[i])) * normal_cdf(k[i], normal_pdf(k[i]))
-        out[i] = independent + total[i] * end[i] * (1.0 / np.pi)
+        out[i] = total[i] * end[i] * (1.0 / np.pi)
 
 
 @inline
@@ -67,37 +66,66 @@ def _plackett_terms(t: float) -> tuple[float, float, float]:
 
 
 @helper
+def _margin(x: NDArray, density: NDArray, below: NDArray, count: int) -> None:
+    """Here and below, several short loops run faster than one long one, whose steps wait on each other."""
+    for i in range(count):
+        density[i] = normal_pdf(x[i])
+    for i in range(count):
+        below[i] = normal_cdf(x[i], density[i])
+
+
+@helper
+def _halves(x: NDArray, below_h: NDArray, below_k: NDArray, out: NDArray, count: int) -> None:
+    """Split by the sign of the standardised difference (or sum), whose correlation with either variable is small."""
+    h, k, rho = x[0], x[1], x[2]
+    work = np.empty((7, count))
+    split, slope, below, added = work[3], work[4], work[5], work[6]
+    for i in range(count):
+        slope[i] = np.sqrt(0.5 * (1.0 - abs(rho[i])))
+        split[i] = nearest((h[i] - (k[i] if rho[i] > 0.0 else -k[i])) / (2.0 * slope[i]), -FAR, FAR)
+    _margin(split, added, below, count)
+    for half in range(2):
+        for i in range(count):
+            sign, is_high = 1.0 if rho[i] > 0.0 else -1.0, abs(rho[i]) > _HIGH
+            work[0, i] = (-sign * split[i] if half else split[i]) if is_high else h[i]
+            work[1, i] = (h[i] if half else sign * k[i]) if is_high else k[i]
+            work[2, i] = (-sign * slope[i] if half else -slope[i]) if is_high else rho[i]
+        _plackett(work[0], work[1], work[2], added if half else out, count)
+    for i in range(count):
+        positive = below[i] * below_k[i] + (1.0 - below[i]) * below_h[i] + added[i] + out[i]
+        negative = below[i] * (below_h[i] + below_k[i] - 1.0) + added[i] - out[i]
+        out[i] = (positive if rho[i] > 0.0 else negative) if abs(rho[i]) > _HIGH else below_h[i] * below_k[i] + out[i]
+
+
+@helper
 def _orthants(x: NDArray, out: NDArray, count: int) -> None:
     """Block kernel over (h, k, rho) for the probability itself, not its log."""
-    h, k, rho = x[0], x[1], x[2]
+    h, k, rho, value = x[0], x[1], x[2], out[0]
+    work = np.empty((5, count))
+    below, given, corner = work[:2], work[2:4], work[4]
+    for side in range(2):
+        _margin(x[side], out[1 + side], below[side], count)
     high = 0
     for i in range(count):
         high += abs(rho[i]) > _HIGH
     if high:
-        # Split by the sign of the standardised difference (or sum), whose correlation with either is small.
-        part = np.empty((4, count))
-        for half in range(2):
-            for i in range(count):
-                sign = 1.0 if rho[i] > 0.0 else -1.0
-                slope = np.sqrt(0.5 * (1.0 - abs(rho[i])))
-                split = nearest((h[i] - sign * k[i]) / (2.0 * slope), -FAR, FAR)
-                turn, is_high = -sign if half else 1.0, abs(rho[i]) > _HIGH
-                part[0, i] = turn * split if is_high else h[i]
-                part[1, i] = (h[i] if half else sign * k[i]) if is_high else k[i]
-                part[2, i] = (-sign * slope if half else -slope) if is_high else rho[i]
-            _plackett(part[0], part[1], part[2], part[3] if half else out[0], count)
-        for i in range(count):
-            both = part[3, i] + (out[0, i] if rho[i] > 0.0 else -out[0, i])
-            out[0, i] = both if abs(rho[i]) > _HIGH else out[0, i]
+        _halves(x, below[0], below[1], value, count)
     else:
-        _plackett(h, k, rho, out[0], count)
+        _plackett(h, k, rho, value, count)
+        for i in range(count):
+            value[i] += below[0, i] * below[1, i]
     for i in range(count):
         precision = 1.0 / np.sqrt((1.0 - rho[i]) * (1.0 + rho[i]))
-        k_given_h, h_given_k = (k[i] - rho[i] * h[i]) * precision, (h[i] - rho[i] * k[i]) * precision
-        edge, along = normal_pdf(h[i]), normal_pdf(k_given_h)
-        out[1, i] = edge * normal_cdf(k_given_h, along)
-        out[2, i] = normal_pdf(k[i]) * normal_cdf(h_given_k, normal_pdf(h_given_k))
-        out[3, i] = edge * along * precision
+        given[0, i], given[1, i] = (k[i] - rho[i] * h[i]) * precision, (h[i] - rho[i] * k[i]) * precision
+        out[3, i] = precision
+    for i in range(count):
+        corner[i] = exp(-0.5 * (h[i] * h[i] + given[0, i] * given[0, i]) - 2.0 * LOG_SQRT_2PI)
+        out[3, i] *= corner[i]
+    for side in range(2):
+        edge, other = out[1 + side], given[side]
+        for i in range(count):
+            tail = corner[i] * mills(abs(other[i]))
+            edge[i] = edge[i] - tail if other[i] > 0.0 else tail
 
 
 @helper
@@ -152,6 +180,16 @@ def _slices(arguments: tuple, at: NDArray, count: int, values: NDArray) -> None:
 _integrate_slices = integrator(_slices)
 
 
+@inline
+def _window(lower: float, upper: float, other_lower: float, other_upper: float, rho: float) -> tuple[float, float]:
+    """About where the density falls by 30 in the log from its peak, which one panel can usually cover."""
+    centre = nearest(rho * nearest(rho * nearest(0.0, lower, upper), other_lower, other_upper), lower, upper)
+    gap, precision = nearest(rho * centre, other_lower, other_upper) - rho * centre, 1.0 / ((1.0 - rho) * (1.0 + rho))
+    slope, curvature = abs(centre - rho * gap * precision), precision if gap else 1.0
+    reach = max(60.0 / (slope + np.sqrt(slope * slope + 60.0 * curvature)), 0.01)
+    return max(lower, centre - reach), min(upper, centre + reach)
+
+
 @helper
 def _in_log_space(x: NDArray, out: NDArray, i: int) -> None:
     """One rectangle, by integrating over its narrower side."""
@@ -166,8 +204,7 @@ def _in_log_space(x: NDArray, out: NDArray, i: int) -> None:
     wide = 2 - narrow
     lower, upper = x[narrow, i], x[narrow + 1, i]
     limits, given, scratch = np.empty((3, PANEL)), np.empty((4, PANEL)), workspace(0)
-    centre = nearest(rho * nearest(rho * nearest(0.0, lower, upper), x[wide, i], x[wide + 1, i]), lower, upper)
-    start, stop = max(lower, centre - 8.0), min(upper, centre + 8.0)
+    start, stop = _window(lower, upper, x[wide, i], x[wide + 1, i], rho)
     arguments = (x[wide, i], x[wide + 1, i], rho, limits, given)
     value = _integrate_slices(arguments, lower, upper, start, stop, False, 1e-9, scratch)
 
@@ -226,3 +263,30 @@ def bivariate_logprob(
             for i in range(count):
                 target[i] = out[row, i]
     return result[0], result[1], result[2], result[3], result[4], result[5]
+
+
+@kernel
+def bivariate_logcdf(h: NDArray, k: NDArray, rho: NDArray) -> tuple[NDArray, NDArray, NDArray, NDArray]:
+    """The same for orthants, which need none of a rectangle's reflections and sums."""
+    result = np.empty((4, len(rho)))
+    x, out, box, found = np.empty((3, BLOCK)), np.empty((4, BLOCK)), np.full((5, 1), -np.inf), np.empty((6, 1))
+    for first in range(0, len(rho), BLOCK):
+        count = min(BLOCK, len(rho) - first)
+        own_h, own_k, own_rho, value = h[first:], k[first:], rho[first:], result[0, first:]
+        for i in range(count):
+            x[0, i], x[1, i], x[2, i] = nearest(own_h[i], -FAR, FAR), nearest(own_k[i], -FAR, FAR), own_rho[i]
+        _orthants(x, out, count)
+        for i in range(count):
+            value[i] = log(out[0, i]) if (out[0, i] > SMALL) & (abs(own_rho[i]) < 1.0) else np.nan
+            out[0, i] = 1.0 / out[0, i]
+        for row in range(1, 4):
+            target = result[row, first:]
+            for i in range(count):
+                target[i] = out[row, i] * out[0, i]
+        for i in range(first, first + count):
+            if np.isnan(result[0, i]):
+                box[1, 0], box[3, 0], box[4, 0] = h[i], k[i], rho[i]
+                _in_log_space(box, found, np.int64(0))
+                for row, source in enumerate((0, 2, 4, 5)):
+                    result[row, i] = found[source, 0]
+    return result[0], result[1], result[2], result[3]

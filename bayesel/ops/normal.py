@@ -46,7 +46,7 @@ def bvn_logcdf(h: Tensor, k: Tensor, rho: Tensor) -> Tensor:
     TensorVariable
         log P(X <= h, Y <= k), differentiable once in every argument.
     """
-    return bvn_logprob(-np.inf, h, -np.inf, k, rho)
+    return by_row(KernelOp(bivariate.bivariate_logcdf), h, k, rho)
 
 
 def mvn_logprob(lower: Tensor, upper: Tensor, cov: Tensor, ghk: GHK | None = None) -> Tensor:
