@@ -19,14 +19,26 @@ from benchmarks.common import REGRESSORS, run_sections, selection_data, timed
 from tests import cases
 
 
-def against(work, ours, value, peer, theirs, target=None):
-    if theirs is None:
-        return f"{work}: {ours:.3g} s; {peer} is not installed"
-    if not abs(value - theirs[1]) <= 1e-3 + 1e-8 * abs(value):
-        raise SystemExit(f"{work}: bayesel gives {value} but {peer} gives {theirs[1]}")
-    return (
-        f"{work}: {ours:.3g} s, {peer} {theirs[0]:.3g} s, ratio {theirs[0] / ours:.1f} (target {target}); answers agree"
-    )
+def verdict(ratios, target):
+    spread = f", {min(ratios):.1f} to {max(ratios):.1f} in {len(ratios)} rounds" * (len(ratios) > 1)
+    return f"ratio {np.median(ratios):.1f}{spread}{f' (target {target})' if target else ''}; answers agree"
+
+
+def against(work, ours, peer, theirs, target=None, repeats=5, rounds=5):
+    """``ours`` gives a log-likelihood, and ``theirs`` its best time and a log-likelihood, or None.
+
+    The two take turns, because a shared machine's speed drifts.
+    """
+    times = []
+    for _ in range(rounds):
+        (seconds, value), found = timed(ours, repeats), theirs()
+        if found is None:
+            return f"{work}: {seconds:.3g} s; {peer} is not installed"
+        if not abs(value - found[1]) <= 1e-3 + 1e-8 * abs(value):
+            raise SystemExit(f"{work}: bayesel gives {value} but {peer} gives {found[1]}")
+        times.append((seconds, found[0]))
+    mine, other = np.transpose(times)
+    return f"{work}: {np.median(mine):.3g} s, {peer} {np.median(other):.3g} s, {verdict(other / mine, target)}"
 
 
 def bivariate():
@@ -34,28 +46,32 @@ def bivariate():
     value = bs.ops.bvn_logcdf(*inputs).sum()
     function = pytensor.function(inputs, [value, *pt.grad(value, inputs)])
     h, k = np.random.default_rng(0).normal(size=(2, 200_000))
-    for rho in (0.5, 0.95, -0.5):
-        # In calls of 10,000 points, the size of a typical model.
-        pieces = list(zip(np.split(h, 20), np.split(k, 20), strict=True))
-        ours, total = timed(lambda rho=rho, pieces=pieces: sum(function(*piece, rho)[0] for piece in pieces), 100)
-        theirs = peers.pbivnorm(pd.DataFrame({"h": h, "k": k}), rho)
-        yield against(f"200,000 points, rho {rho}", ours, total, "pbivnorm", theirs, 10)
+
+    def total(rho):
+        """In calls of 10,000 points, the size of a typical model."""
+        return sum(function(*piece, rho)[0] for piece in zip(np.split(h, 20), np.split(k, 20), strict=True))
+
+    for rho in (0.5, -0.5, 0.95):
+        theirs = partial(peers.pbivnorm, pd.DataFrame({"h": h, "k": k}), rho)
+        yield against(f"200,000 points, rho {rho}", partial(total, rho), "pbivnorm", theirs, 10, repeats=100)
 
 
 def mle():
     smoke, data = bs.load_data("smoke"), selection_data(100_000).drop(columns="band")
-    ours, fit = timed(lambda: bs.Heckman("smoker ~ educ + age", bs.Interval("band ~ educ"), smoke).mle(), 3)
-    yield against("Smoke interval", ours, fit.loglik, "sampleSelection", peers.sample_selection(smoke), 30)
     z, x = (f"const {terms.replace('+', '')}" for terms in REGRESSORS.values())
-    ours, fit = timed(lambda: common.heckman(data).mle(), 5)
-    yield against("Heckman, 100,000 rows", ours, fit.loglik, "gretl", peers.gretl(f"heckit y {x} ; s {z}", data), 1.5)
-    ours, fit = timed(lambda: common.biprobit(data).mle(), 5)
-    yield against(
-        "Bivariate probit, 100,000 rows", ours, fit.loglik, "gretl", peers.gretl(f"biprobit s b {z} ; {x}", data), 3
-    )
     formula = f"s ~ {REGRESSORS['selection']}"
-    ours, fit = timed(lambda: bs.MixedProcess([bs.Probit(formula)], data).mle(), 3)
-    yield against("Probit, 100,000 rows", ours, fit.loglik, "statsmodels", statsmodels_probit(formula, data))
+
+    def fitted(build, *arguments):
+        return lambda: build(*arguments).mle().loglik
+
+    ours = fitted(bs.Heckman, "smoker ~ educ + age", bs.Interval("band ~ educ"), smoke)
+    yield against("Smoke interval", ours, "sampleSelection", partial(peers.sample_selection, smoke), 30, rounds=3)
+    theirs = partial(peers.gretl, f"heckit y {x} ; s {z}", data)
+    yield against("Heckman, 100,000 rows", fitted(common.heckman, data), "gretl", theirs, 1.5)
+    theirs = partial(peers.gretl, f"biprobit s b {z} ; {x}", data)
+    yield against("Bivariate probit, 100,000 rows", fitted(common.biprobit, data), "gretl", theirs, 3)
+    ours = fitted(bs.MixedProcess, [bs.Probit(formula)], data)
+    yield against("Probit, 100,000 rows", ours, "statsmodels", partial(statsmodels_probit, formula, data))
 
 
 def statsmodels_probit(formula, data):
@@ -63,40 +79,43 @@ def statsmodels_probit(formula, data):
         from statsmodels.formula.api import probit
     except ImportError:
         return None
-    seconds, fit = timed(lambda: probit(formula, data).fit(disp=0), 3)
+    seconds, fit = timed(lambda: probit(formula, data).fit(disp=0), 5)
     return seconds, fit.llf
 
 
-def against_pymc(work, ours, theirs, name, target, chains=4):
+def sampling_rates(work, ours, theirs, name, chains, seed):
     """Both run the same number of chains with their default tuning, from the data frame to the draws."""
-    logging.getLogger("pymc").setLevel(logging.ERROR)
-    our_time, posterior = timed(lambda: ours().fit(chains=chains, random_seed=1, progressbar=False))
-    their_time, tree = timed(
-        lambda: pm.sample(model=theirs(), chains=chains, cores=os.cpu_count(), random_seed=1, progressbar=False)
-    )
+    options = {"chains": chains, "cores": os.cpu_count(), "random_seed": seed, "progressbar": False}
+    our_time, posterior = timed(lambda: ours().fit(**options))
+    their_time, tree = timed(lambda: pm.sample(model=theirs(), **options))
     mine, other = posterior.summary(), az.summary(tree, round_to="none")
     if abs(mine.loc[name, "mean"] - other.loc[name, "mean"]) > 0.3 * mine.loc[name, "sd"]:
         raise SystemExit(f"{work}: the posteriors of {name} differ\n{mine}\n{other}")
-    rates = mine.ess_bulk.min() / our_time, other.ess_bulk.min() / their_time
+    return mine.ess_bulk.min() / our_time, other.ess_bulk.min() / their_time, our_time, their_time
+
+
+def against_pymc(work, ours, theirs, name, target, chains=4, rounds=1):
+    logging.getLogger("pymc").setLevel(logging.ERROR)
+    found = np.array([sampling_rates(work, ours, theirs, name, chains, seed) for seed in range(1, rounds + 1)])
+    mine, other, our_time, their_time = np.median(found, axis=0)
     return (
-        f"{work}: {rates[0]:.0f} effective draws a second ({our_time:.0f} s), "
-        f"by hand {rates[1]:.1f} ({their_time:.0f} s), "
-        f"ratio {rates[0] / rates[1]:.1f} (target {target}); answers agree"
+        f"{work}: {mine:.0f} effective draws a second ({our_time:.1f} s), by hand {other:.1f} ({their_time:.0f} s), "
+        + verdict(found[:, 0] / found[:, 1], target)
     )
 
 
-def heckman_nuts(n, interval):
+def heckman_nuts(n, interval, **options):
     data, work = selection_data(n), f"{'Interval' if interval else 'Continuous'}, {n:,} rows"
     models = lambda: common.heckman(data, interval), lambda: by_hand.heckman(data, interval)
-    return against_pymc(work, *models, "rho", 30 if interval else 5, chains=4 if n < 10_000 else 2)
+    return against_pymc(work, *models, "rho", 30 if interval else 5, **options)
 
 
 def nuts_small():
-    yield from (heckman_nuts(1000, interval) for interval in (True, False))
+    yield from (heckman_nuts(1000, interval, rounds=5) for interval in (True, False))
 
 
 def nuts_large():
-    yield from (heckman_nuts(10_000, interval) for interval in (True, False))
+    yield from (heckman_nuts(10_000, interval, chains=2) for interval in (True, False))
 
 
 def nuts_health():
