@@ -8,13 +8,14 @@ probability are integrated again in log space.
 import numpy as np
 from numpy.typing import NDArray
 
-from bayesel.kernels.elementary import LOG_SQRT_2PI, exp, log, mills, normal_cdf, normal_pdf
+from bayesel.kernels.elementary import LOG_SQRT_2PI, exp, half_to_the, log, mills, normal_cdf, normal_pdf
 from bayesel.kernels.jit import BLOCK, helper, inline, kernel
 from bayesel.kernels.quadrature import GAUSS_NODES, GAUSS_WEIGHTS, PANEL, integrator, workspace
 from bayesel.kernels.univariate import intervals
 
 SMALL = 1e-5  # An absolute error of 1e-15 is a relative one of 1e-10 here, so the two paths meet without a step.
 FAR = 40.0  # Phi is exactly 0 or 1 in double precision beyond this, so it can stand for infinity in a sum.
+_BITS = 1 / np.log(2)
 _HIGH = 0.75  # Above this correlation, two orthants of low correlation need fewer nodes than one of high.
 
 
@@ -32,8 +33,8 @@ def _plackett(h: NDArray, k: NDArray, rho: NDArray, out: NDArray, count: int) ->
     end, squares, product, total = work[0], work[1], work[2], work[3]
     for i in range(count):
         end[i] = rho[i] / (1.0 + np.sqrt(1.0 - rho[i] * rho[i]))
-        squares[i] = -0.5 * (h[i] * h[i] + k[i] * k[i])
-        product[i] = h[i] * k[i] if rho[i] > 0.0 else -h[i] * k[i]
+        squares[i] = 0.5 * _BITS * (h[i] * h[i] + k[i] * k[i])
+        product[i] = (-_BITS if rho[i] > 0.0 else _BITS) * h[i] * k[i]
         total[i] = 0.0
     reach, varying = abs(end[0]), 0
     for i in range(count):
@@ -48,11 +49,11 @@ def _plackett(h: NDArray, k: NDArray, rho: NDArray, out: NDArray, count: int) ->
         if varying:
             for i in range(count):
                 a, b, c = _plackett_terms(position * abs(end[i]))
-                total[i] += weight * c * exp(a * squares[i] + b * product[i])
+                total[i] += weight * c * half_to_the(a * squares[i] + b * product[i])
         else:
             a, b, c = _plackett_terms(position * reach)
             for i in range(count):
-                total[i] += weight * c * exp(a * squares[i] + b * product[i])
+                total[i] += weight * c * half_to_the(a * squares[i] + b * product[i])
     for i in range(count):
         out[i] = total[i] * end[i] * (1.0 / np.pi)
 
@@ -67,7 +68,6 @@ def _plackett_terms(t: float) -> tuple[float, float, float]:
 
 @helper
 def _margin(x: NDArray, density: NDArray, below: NDArray, count: int) -> None:
-    """Here and below, several short loops run faster than one long one, whose steps wait on each other."""
     for i in range(count):
         density[i] = normal_pdf(x[i])
     for i in range(count):
