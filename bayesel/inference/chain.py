@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any, Protocol
 
 import numpy as np
@@ -128,19 +129,26 @@ def _limit_step(step_size: float, rng: np.random.Generator) -> float:
     return min(step_size, _LONGEST_STEP * rng.uniform(0.85, 1.0))
 
 
+@lru_cache(maxsize=8)
+def _placeholder(size: int) -> dict[str, Any]:
+    """PyMC's NUTS needs a model and a compiled function. They give only a shape: our integrator has the density."""
+    with pm.Model(model=None) as model:
+        pm.Flat("z", shape=size)
+    point = {"z": np.zeros(size)}
+    function = model.logp_dlogp_function(ravel_inputs=True, initial_point=point, mode=Mode("py", None))
+    return {"model": model, "initial_point": point, "logp_dlogp_func": function}
+
+
 def _stepper(whitened: Whitened, tuning: Tuning, target: float, rng: np.random.Generator) -> Any:
     size = len(whitened.centre)
-    with pm.Model(model=None):
-        pm.Flat("z", shape=size)  # Only a shape: the integrator supplies the density.
-        step = pm.NUTS(
-            potential=QuadPotentialDiag(np.ones(size)),
-            step_scale=0.5 * size**0.25,
-            step_rand=_limit_step,
-            target_accept=target,
-            max_treedepth=tuning.max_treedepth,
-            initial_point={"z": np.zeros(size)},
-            compile_kwargs={"mode": Mode("py", None)},
-        )
+    step = pm.NUTS(
+        potential=QuadPotentialDiag(np.ones(size)),
+        step_scale=0.5 * size**0.25,
+        step_rand=_limit_step,
+        target_accept=target,
+        max_treedepth=tuning.max_treedepth,
+        **_placeholder(size),
+    )
     step.integrator = whitened
     step.setup_chain(rng, tuning.tune, tuning.draws)
     return step
