@@ -200,9 +200,8 @@ def _modulated(likelihood: Modulation) -> type:
         def rng_fn(cls, rng: np.random.Generator, *arguments: Any) -> NDArray:
             shape = np.broadcast(*arguments[:-1]).shape if arguments[-1] is None else arguments[-1]
             tau, index, alpha, extra, trials = [np.broadcast_to(x, shape).astype(float).ravel() for x in arguments[:-1]]
-            return np.nan_to_num(draw_seen(likelihood, tau, index, alpha, extra, trials, rng), nan=UNSEEN).reshape(
-                shape
-            )
+            drawn = draw_seen(likelihood, tau, index, alpha, extra, trials, rng)
+            return np.nan_to_num(drawn, nan=UNSEEN).reshape(shape)
 
     class ModulatedDistribution(pm.Continuous):
         rv_op = ModulatedRV()
@@ -210,9 +209,8 @@ def _modulated(likelihood: Modulation) -> type:
 
         def logp(value: Tensor, *parameters: Tensor) -> Tensor:
             (y, selection, index, alpha, extra, trials), like = _flat(value, *parameters)
-            valid = pt.isfinite(y) & {COUNTS: (y >= 0) & (y <= trials) & pt.eq(y, pt.floor(y)), POSITIVE: y > 0}.get(
-                support, True
-            )
+            inside = {COUNTS: (y >= 0) & (y <= trials) & pt.eq(y, pt.floor(y)), POSITIVE: y > 0}
+            valid = pt.isfinite(y) & inside.get(support, True)
             data = {"y": pt.where(valid, y, np.nan), "trials": trials}
             logp = likelihood(pt.stack([selection, index]), {"alpha": alpha, "extra": extra}, data)
             logp = pt.where(valid | pt.eq(y, UNSEEN), logp, -np.inf).reshape(like.shape, ndim=like.ndim)

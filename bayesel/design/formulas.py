@@ -32,6 +32,7 @@ _BUILT_IN = {
     *_FACTOR_MAKERS,
     *_ENCODINGS,
 }
+_NOT_THE_USER = ("bayesel", "dataclasses", "functools")  # Packages between a user's call and the parser.
 
 _user_scope: ContextVar[Mapping[str, Any] | None] = ContextVar("user_scope", default=None)
 
@@ -180,11 +181,7 @@ def _look_up(name: str, text: str) -> Any:
     scope = _user_scope.get()
     if scope is None:
         frame = inspect.currentframe()
-        while frame and frame.f_globals.get("__name__", "").partition(".")[0] in (
-            "bayesel",
-            "dataclasses",
-            "functools",
-        ):
+        while frame and frame.f_globals.get("__name__", "").partition(".")[0] in _NOT_THE_USER:
             frame = frame.f_back
         scope = {**vars(builtins), "np": np, **frame.f_globals, **frame.f_locals} if frame else {}
     root = name.partition(".")[0]

@@ -188,11 +188,12 @@ def read_bands(formula: Formula, rows: pd.DataFrame, boundaries: Sequence[float]
                 f"Response {values.name!r} must be an ordered categorical of {count} bands to match its "
                 f"{count + 1} boundaries, but has {listing(labels)}."
             )
-        if isinstance(labels[0], pd.Interval) and not np.allclose(
-            np.asarray(_read_cut(values).edges), edges, rtol=1e-2
-        ):
-            warn_at = f"Response {values.name!r} already has the bands {listing(map(str, labels))}"
-            raise DataError(f"{warn_at}, which differ from boundaries=. Use its cat.codes + 1 to override them.")
+        own_edges = _read_cut(values).edges if isinstance(labels[0], pd.Interval) else None
+        if own_edges is not None and not np.allclose(own_edges, edges, rtol=1e-2):  # pd.cut rounds its labels.
+            raise DataError(
+                f"Response {values.name!r} already has the bands {listing(map(str, labels))}, which differ from "
+                "boundaries=. Use its cat.codes + 1 to override them."
+            )
     else:
         labels, band = list(range(1, count + 1)), numbers(values)
         if (outside := ~np.isin(band, labels)).any():

@@ -29,9 +29,8 @@ class Hierarchy:
 
     def draw(self, theta: NDArray, count: int, rng: np.random.Generator) -> NDArray:
         """Effects for this many new groups."""
-        return _scaling(len(self.sigma))(
-            theta[self.sigma], theta[self.rho], rng.standard_normal((len(self.sigma), count))
-        )[0]
+        standard = rng.standard_normal((len(self.sigma), count))
+        return _scaling(len(self.sigma))(theta[self.sigma], theta[self.rho], standard)[0]
 
 
 @lru_cache(maxsize=16)

@@ -152,9 +152,8 @@ class Banded(Metric):
 
     def read_value(self, value: Any) -> NDArray:
         if isinstance(value, pd.Interval | tuple):
-            return np.array([value.left, value.right] if isinstance(value, pd.Interval) else value, dtype=float)[
-                :, None
-            ]
+            ends = (value.left, value.right) if isinstance(value, pd.Interval) else value
+            return np.array(ends, dtype=float)[:, None]
         if self.levels is None or self.bands.edges is None:
             return np.tile(_number(value, self.name), (2, 1))
         return self.bands.edges[:, [self.levels.code(value, self.name)]]

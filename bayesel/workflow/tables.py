@@ -30,9 +30,8 @@ class Table:
         )
         rule, lines = "-" * (first + sum(width + 2 for width in rest)), []
         for rows in self._sections:
-            lines += ["  ".join([row[0].ljust(first), *map(str.rjust, row[1:], rest)]).rstrip() for row in rows] + [
-                rule
-            ]
+            lines += ["  ".join([row[0].ljust(first), *map(str.rjust, row[1:], rest)]).rstrip() for row in rows]
+            lines.append(rule)
         return "\n".join([*lines, _NOTE])
 
     def to_html(self) -> str:
@@ -51,9 +50,8 @@ class Table:
         count = len(self._sections[0][0])
         lines = [f"\\begin{{tabular}}{{l{'r' * (count - 1)}}}", r"\hline"]
         for rows in self._sections:
-            lines += [" & ".join(cell.translate(str.maketrans(_LATEX)) for cell in row) + r" \\" for row in rows] + [
-                r"\hline"
-            ]
+            lines += [" & ".join(cell.translate(str.maketrans(_LATEX)) for cell in row) + r" \\" for row in rows]
+            lines.append(r"\hline")
         return "\n".join([*lines, f"\\multicolumn{{{count}}}{{l}}{{\\footnotesize {_NOTE}}}", r"\end{tabular}"])
 
     __repr__ = to_text
