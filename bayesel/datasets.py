@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from bayesel.errors import SpecificationError, check_choice, check_count, suggest
+from bayesel.errors import SpecificationError, check_choice, check_count, generator, suggest
 from bayesel.likelihoods.copula_draws import draw_scores
 from bayesel.likelihoods.copulas import Clayton
 
@@ -67,7 +67,7 @@ def simulate_truncated(
     """
     check_count("n", n)
     check_choice("setup", setup, ("continuous", "binary"))
-    rng = np.random.default_rng(random_seed)
+    rng = generator(random_seed)
     e1, e2 = (
         5 * (special.gammaincinv(20, special.ndtr(draw_scores(Clayton(2), np.array([8.0]), n, rng))) - 20) / 20**0.5
     )

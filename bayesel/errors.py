@@ -11,6 +11,8 @@ from numbers import Integral, Real
 from pathlib import Path
 from typing import Any, cast
 
+import numpy as np
+
 _PACKAGE = str(Path(__file__).parent)
 _collector: ContextVar[list[tuple[str, type["BayeselWarning"]]] | None] = ContextVar("collector", default=None)
 
@@ -24,7 +26,7 @@ class DataError(ValueError):
 
 
 class BayeselWarning(UserWarning):
-    """Base of all of bayesel's warnings."""
+    """Base of all of bayesel's warnings. By itself, it says that a call may not do what was meant."""
 
 
 class DataWarning(BayeselWarning):
@@ -71,9 +73,10 @@ def suggest(name: Any, known: Iterable[Any]) -> str:
 
 
 def check_choice(argument: str, value: Any, choices: Iterable[Any]) -> None:
-    choices = list(choices)
+    choices, value = list(choices), value.item() if isinstance(value, np.generic) else value
     if not any(isinstance(value, type(choice)) and value == choice for choice in choices):
-        raise SpecificationError(f"Unknown {argument} {value!r}. {suggest(value, choices)}")
+        hint, everything = suggest(value, choices), f"Choose from {listing(choices, 12)}."
+        raise SpecificationError(f"Unknown {argument} {value!r}. {hint}{f' {everything}' * (hint != everything)}")
 
 
 def check_count(argument: str, value: Any, least: int = 1) -> None:
@@ -84,6 +87,19 @@ def check_count(argument: str, value: Any, least: int = 1) -> None:
 def check_fraction(argument: str, value: Any) -> None:
     if not isinstance(value, Real) or not 0 < float(value) < 1:
         raise SpecificationError(f"{argument} must lie between 0 and 1, not {value!r}.")
+
+
+def check_numbers(argument: str, values: Any) -> None:
+    if np.ndim(values) != 1 or not len(values) or not all(isinstance(value, Real) for value in values):
+        raise SpecificationError(f"{argument} must be a list of one or more numbers, not {values!r}.")
+
+
+def generator(random_seed: Any) -> np.random.Generator:
+    try:
+        return np.random.default_rng(random_seed)
+    except (TypeError, ValueError):
+        message = f"random_seed must be a whole number of at least 0, or a NumPy Generator, not {random_seed!r}."
+        raise SpecificationError(message) from None
 
 
 class _KeywordError(SpecificationError, TypeError):

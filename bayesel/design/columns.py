@@ -122,6 +122,8 @@ def _parse(value: Any) -> float | None:
 
 
 def _text_error(name: Any, values: list[Any]) -> DataError:
+    if isinstance(values[0], pd.Interval):
+        return DataError(f"Column {name!r} holds bands, not numbers. As a response, it needs bs.Interval(formula).")
     if any("," in str(value) and _NUMBER_LIKE.fullmatch(str(value)) for value in values):
         cure = "If commas mark decimals or thousands, read the file with decimal=',' or thousands=','."
     elif any(_MISSING_MARK.fullmatch(str(value)) for value in values):

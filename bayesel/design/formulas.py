@@ -25,6 +25,7 @@ _ELEMENTWISE = (
 )
 FUNCTIONS = {name: getattr(np, name) for name in _ELEMENTWISE.split()}
 _FACTOR_MAKERS = {"C", "S", "T"}
+_STEPS = {"==", "!=", "<", "<=", ">", ">=", "ceil", "floor", "sign"}
 _ENCODINGS = {"Sum", "Treatment"}
 _BUILT_IN = {
     *(prefix + name for name in FUNCTIONS for prefix in ("", "np.", "numpy.")),
@@ -57,6 +58,7 @@ class Formula:
     response_columns: tuple[str, ...]
     columns: tuple[str, ...]
     factors: frozenset[str]  # Columns that the formula itself makes factors of.
+    stepped: frozenset[str]  # Columns that enter a comparison or a rounding.
     latent: tuple[str, ...]
     extras: Mapping[str, Any]  # The user's own functions and keyword values.
 
@@ -113,6 +115,7 @@ def parse(text: str) -> Formula:
         _columns(response_nodes),
         _columns(nodes),
         frozenset(name for name in factors if name),
+        frozenset(name for node in nodes if _is_step(node) for name in _columns(list(_walk(node)))),
         tuple(latent),
         {str(name).partition(".")[0]: _look_up(str(name), text) for name in own | keywords},
     )
@@ -157,6 +160,10 @@ def _walk(node: Any) -> Iterator[Any]:
     for child in getattr(node, "kwargs", {}).values():
         if not _name(child):
             yield from _walk(child)
+
+
+def _is_step(node: Any) -> bool:
+    return getattr(node, "symbol", getattr(node, "callee", "")).rpartition(".")[2] in _STEPS
 
 
 def _name(node: Any) -> str | None:

@@ -90,7 +90,10 @@ def read_mask(where: Any, frame: pd.DataFrame) -> NDArray:
         raise DataError(
             f"where= must be a column name, or a boolean mask with one entry for each of {len(frame)} rows."
         )
-    mask = binary(column(as_columns(where=where), "where"))
+    values = column(as_columns(where=where), "where")
+    if values.isin([-1, -2]).all():
+        raise DataError("The where= mask holds -1 and -2, which ~ makes of 0 and 1. Write data[name] == 0 instead.")
+    mask = binary(values)
     if np.isnan(mask).any():
         raise DataError("The where= mask has missing values. Fill them, or name a column so that those rows drop.")
     return mask == 1

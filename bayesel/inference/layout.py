@@ -24,6 +24,7 @@ class Block:
     unit: ArrayLike = 1.0  # A change that matters but is not huge, for elements that have no bounds to scale by.
     bounds: tuple[float, float] = (-math.inf, math.inf)
     closed: bool = False  # Whether the lower bound itself is a valid value.
+    endless: float = math.inf  # A value that is as good as infinite, where the model has a limit there.
     pairs: tuple[Pair, ...] = ()  # Of a correlation: which two variables each element joins.
     zeros: tuple[Pair, ...] = ()  # Of a correlation: pairs that are uncorrelated by definition.
 
@@ -61,6 +62,7 @@ class Layout:
         self.start, self.unit = self._gather(lambda block: block.start), self._gather(lambda block: block.unit)
         self.lower = self._gather(lambda block: block.bounds[0])
         self.upper = self._gather(lambda block: block.bounds[1])
+        self.endless = self._gather(lambda block: block.endless)
 
     def _gather(self, field_of: Any) -> NDArray:
         parts = [np.broadcast_to(field_of(block), block.shape).ravel() for block in self.blocks.values()]
@@ -90,13 +92,12 @@ class Layout:
             raise SpecificationError(f"{argument} needs one parameter, such as {self.names[positions[0]]!r}.")
         return int(positions[0])
 
-    def read(self, values: Any, argument: str, ignore: Iterable[str] = ()) -> dict[int, float]:
+    def read(self, values: Any, argument: str) -> dict[int, float]:
         """Positions and values from a user's mapping, in which an element overrides its whole variable."""
         if not hasattr(values, "items"):
             raise SpecificationError(f"{argument} must map parameter names to values, as in {{{self.names[-1]!r}: 0}}.")
         found: dict[int, float] = {}
-        items = [(name, value) for name, value in values.items() if name not in ignore]
-        for name, value in sorted(items, key=lambda item: item[0] not in self.blocks):
+        for name, value in sorted(values.items(), key=lambda item: item[0] not in self.blocks):
             positions = self.find(name, argument)
             try:
                 numbers = np.broadcast_to(np.ravel(np.asarray(value, dtype=float)), len(positions))

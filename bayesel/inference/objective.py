@@ -14,7 +14,6 @@ from bayesel.inference.space import Space
 from bayesel.linear import triangular_root
 
 _CENTRAL_STEP, _FORWARD_STEP = 2e-5, 1e-6
-_WALL = 7.0  # The inverse tanh of 1 - 1.7e-6. A parameter this near its bound is taken to be on it.
 
 
 class Objective:
@@ -95,7 +94,7 @@ class Objective:
         return solve_triangular(self.basis, coordinates - self.origin) if len(self) else coordinates
 
     def at_wall(self, point: NDArray) -> NDArray:
-        return self.space.two_sided & (np.abs(self.origin + self.basis @ point) > _WALL)
+        return self.space.at_wall(self.origin + self.basis @ point)
 
     def sensitivity(self, point: NDArray, function: Callable[[NDArray], NDArray] = np.asarray) -> NDArray:
         """The Jacobian, in the point, of the parameters or of a function of them."""

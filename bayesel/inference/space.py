@@ -16,6 +16,8 @@ from bayesel.inference.transforms import Bijection, Bounded, Correlations, Incre
 from bayesel.ops.interpreter import Function, interpret
 from bayesel.patterns import has_cycle
 
+_WALL = 7.0  # The inverse tanh of 1 - 1.7e-6. A parameter this near its bound is taken to be on it.
+
 
 class _Maps(NamedTuple):
     constrain: Function
@@ -98,6 +100,14 @@ class Space:
     def two_sided(self) -> NDArray:
         """Which coordinates are the inverse tanh of a parameter's place between two bounds."""
         return np.isfinite(self.upper - self.lower)[self.free]
+
+    def at_wall(self, point: NDArray) -> NDArray:
+        """Which coordinates have as good as reached an end of their parameter's range."""
+        return np.where(self.two_sided, np.abs(point) > _WALL, point > self._endless)
+
+    @cached_property
+    def _endless(self) -> NDArray:
+        return np.log((self.layout.endless - self.lower)[self.free])
 
     def constrain(self, point: NDArray) -> NDArray:
         theta = self.restrictions.base.copy()

@@ -21,6 +21,7 @@ from bayesel.errors import (
     check_count,
     checks_keywords,
     collected_warnings,
+    generator,
     suggest,
 )
 from bayesel.inference.chain import Tuning
@@ -257,7 +258,8 @@ class Model:
         Parameters
         ----------
         params : mapping
-            A value for each free parameter, by name. A variable's name may take all of its elements at once.
+            A value for each free parameter, by name. A variable's name may take all of its elements at once. A
+            copula's ``tau`` may stand in for its ``theta``.
 
         Returns
         -------
@@ -283,7 +285,7 @@ class Model:
             Those rows, with the response columns replaced, in the form in which they came. Responses that would
             not be seen are missing.
         """
-        rng = np.random.default_rng(random_seed)
+        rng = generator(random_seed)
         return self._simulated_frame(self._draw(self._theta(params, rng), rng))
 
     @checks_keywords
@@ -302,7 +304,7 @@ class Model:
             `Posterior.posterior_predictive`.
         """
         check_count("draws", draws)
-        rng = np.random.default_rng(random_seed)
+        rng = generator(random_seed)
         return trees.prior_tree(self, self._problem.draw_prior(draws, rng)[None], rng)
 
     def _simulated_frame(self, drawn: Mapping[str, NDArray]) -> pd.DataFrame:
@@ -371,6 +373,10 @@ class Model:
         """Functions of the parameters that results report beside them."""
         return {}
 
+    def _underived(self, params: Params) -> Params:
+        """A user's values, with derived ones turned into parameters or left out."""
+        return params
+
     def _simulation_error(self, theta: NDArray) -> float | None:
         """The standard deviation of the log-likelihood over sets of simulation points, if it uses any."""
         return None
@@ -382,10 +388,10 @@ class Model:
         return float(np.std(logliks, ddof=1) / rows.weights.mean())
 
     def _theta(self, params: Params, rng: np.random.Generator | None = None) -> NDArray:
-        return read_params(self._problem, params, self._derived(self._problem.layout.start), rng)
+        return read_params(self._problem, self._underived(params), rng)
 
     def _start(self, start: Params | None) -> NDArray | None:
-        return None if start is None else read_start(self._problem, start, self._derived(self._problem.layout.start))
+        return None if start is None else read_start(self._problem, self._underived(start))
 
     def __repr__(self) -> str:
         return describe(

@@ -17,6 +17,7 @@ from bayesel.errors import (
     SpecificationError,
     check_choice,
     check_count,
+    generator,
     listing,
     warn,
 )
@@ -46,6 +47,8 @@ class Errors:
 
     def __post_init__(self) -> None:
         check_choice("cov", self.kind, ("hessian", "opg", "robust", "cluster", "bootstrap"))
+        if not isinstance(self.cluster, str | int | None):
+            raise SpecificationError(f"cluster must be the name of a column, not a {type(self.cluster).__name__}.")
         if self.kind == "cluster" and self.cluster is None:
             raise SpecificationError("cov='cluster' needs cluster=, the column that names each row's cluster.")
         if self.cluster is not None and self.kind not in ("cluster", "bootstrap"):
@@ -69,7 +72,7 @@ class Errors:
     def root(self, mode: Mode, clusters: NDArray | None) -> NDArray:
         """A root of the parameters' covariance."""
         if self.kind == "bootstrap":
-            rng, count = np.random.default_rng(self.random_seed), self.replications or 200
+            rng, count = generator(self.random_seed), self.replications or 200
             thetas = covariance.bootstrap(mode, clusters, count, rng, self.executor, self.progressbar)
             return triangular_root((thetas - thetas.mean(axis=0)).T).T / np.sqrt(len(thetas) - 1)
         if self.kind == "hessian":
@@ -88,6 +91,7 @@ def estimate(
             "the joint mode is degenerate, and the effects are not integrated out. Use fit(); or drop the group terms "
             "and use mle(cov='cluster')."
         )
+    check_choice("value of search", search, (True, False))
     clusters = errors.clusters(model._sample.frame)
 
     def describe(mode: Mode, errors: Errors, others: Sequence[Estimate] = ()) -> Estimate:
@@ -136,10 +140,11 @@ def posterior(
     mp_ctx: Any,
 ) -> Posterior:
     check_count("chains", chains)
+    check_choice("value of search", search, (True, False))
     check_count("cores", cores := available_cores() if cores is None else cores)
     if not len(model._problem.prior_space):
         raise SpecificationError("Every parameter is fixed, so there is nothing to sample.")
-    streams = np.random.default_rng(random_seed).spawn(chains)
+    streams = generator(random_seed).spawn(chains)
     hierarchies = model._problem.hierarchies
     modes = model._problem.modes("posterior", start, search and not hierarchies)
     best = modes[0]
@@ -184,9 +189,11 @@ def _warn_of_failure(model: Model, mode: Mode) -> None:
         where = ", ".join(
             f"{name} = {value:.6g}" for name, value in zip(names[bounded], mode.theta[bounded], strict=True)
         )
+        endless = (mode.theta >= space.layout.endless).any()
+        meaning = " It grows without end, so normal errors, or a Poisson outcome, fit as well." if endless else ""
         warn(
             f"The estimate is at the boundary of its range ({where}), where no standard error is valid, so none is "
-            "given. Use fit() or profile(), or hold it with fixed=.",
+            f"given.{meaning} Use fit() or profile(), or hold it with fixed=.",
             ConvergenceWarning,
         )
     if (flat := unmeasured & ~bounded).any():

@@ -7,7 +7,7 @@ import numpy as np
 
 from bayesel.design import columns, responses
 from bayesel.design.sample import RowLedger
-from bayesel.errors import SpecificationError, check_choice, checks_keywords
+from bayesel.errors import BayeselWarning, SpecificationError, check_choice, checks_keywords, warn
 from bayesel.kernels.points import GHK
 from bayesel.models import structure
 from bayesel.models.equations import Continuous, Equation, Multinomial, Probit, parse_auxiliary
@@ -57,6 +57,7 @@ class Heckman(MixedProcess):
         constraints: Constraints | None = None,
     ) -> None:
         frame = columns.as_frame(data)
+        is_plain = isinstance(outcome, str)
         selection, outcome = Probit(selection) if isinstance(selection, str) else selection, as_equation(outcome)
         if not isinstance(selection, Probit):
             raise SpecificationError(
@@ -89,6 +90,12 @@ class Heckman(MixedProcess):
         sample, processes = read_processes(
             dict(zip(names, (selection, outcome), strict=True)), applies, ledger, frame, weights
         )
+        if is_plain and np.isin(processes[1].seen[processes[1].applies], (0, 1)).all():
+            warn(
+                f"Outcome {outcome._parsed.response.name!r} is 0/1, but a plain formula is fitted as continuous. "
+                "Wrap the formula in bs.Probit, or in bs.Continuous if you mean that.",
+                BayeselWarning,
+            )
         varying = None if rho is None else parse_auxiliary(rho, "rho")
         self._set_system(System(sample, processes, GHK(), varying, errors), scalars=True)
 

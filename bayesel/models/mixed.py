@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from bayesel.design.columns import as_frame
 from bayesel.design.formulas import Formula
-from bayesel.design.sample import RowLedger, read_mask
+from bayesel.design.sample import RowLedger
 from bayesel.errors import SpecificationError, checks_keywords
 from bayesel.kernels.points import GHK
 from bayesel.models import structure
@@ -69,13 +69,12 @@ class MixedProcess(Model):
         names = [equation.name or structure.default_name(equation._parsed.response_columns) for equation in listed]
         structure.check_names(names)
 
-        ledger, applies = RowLedger(frame), {}
-        for number, (name, equation) in enumerate(zip(names, listed, strict=True)):
-            if equation.where is None or isinstance(equation.where, str):
-                applies[name] = np.ones(len(frame), bool) if equation.where is None else ledger.flag(equation.where)
-            else:
-                applies[name] = read_mask(equation.where, frame)
-                listed[number] = equation._masked(applies[name])
+        ledger = RowLedger(frame)
+        applies = structure.rows_that_apply(dict(zip(names, listed, strict=True)), ledger, frame)
+        listed = [
+            equation._masked(applies[name]) if np.ndim(equation.where) else equation
+            for name, equation in zip(names, listed, strict=True)
+        ]
         options = {"priors": priors, "weights": weights, "fixed": fixed, "constraints": constraints}
         self._arguments = {"equations": listed, "data": frame, "ghk": ghk, **options}
         sample, processes = read_processes(dict(zip(names, listed, strict=True)), applies, ledger, frame, weights)

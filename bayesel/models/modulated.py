@@ -175,7 +175,8 @@ class Modulated(DesignedModel):
             defaults["alpha"], detours = independent("Normal", mu=0, sigma=WIDTH * unit), [-1.5 * unit, 1.5 * unit]
         if family.extra and family.start:
             start = family.start(mean, variance)
-            blocks.append(Block(family.extra, "bounded", start=start, unit=start, bounds=(0, np.inf)))
+            endless = 1e6 * max(mean, 1.0) if family.support == COUNTS else np.inf  # The Poisson limit.
+            blocks.append(Block(family.extra, "bounded", start=start, unit=start, bounds=(0, np.inf), endless=endless))
             defaults[family.extra] = (
                 scale_prior(start) if family.extra == "sigma" else independent("LogNormal", mu=np.log(start), sigma=2)
             )

@@ -1,6 +1,6 @@
 """Read the values that users give to parameters: ``fixed``, ``constraints``, ``params`` and ``start``."""
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -34,6 +34,8 @@ def read_constraints(layout: Layout, constraints: Constraints) -> list[Constrain
     for constraint in constraints:
         match constraint:
             case (Mapping() as weights, int() | float() | np.number() as total) if np.isfinite(total):
+                for name in weights:
+                    layout.find_one(name, "Each weight in constraints")
                 row = layout.read(weights, "constraints")
             case _:
                 example = "[({'a[x]': 1, 'b[x]': -1}, 0)]"
@@ -44,10 +46,10 @@ def read_constraints(layout: Layout, constraints: Constraints) -> list[Constrain
     return found
 
 
-def read_params(problem: Problem, params: Params, derived: Collection[str], rng: np.random.Generator | None) -> NDArray:
+def read_params(problem: Problem, params: Params, rng: np.random.Generator | None) -> NDArray:
     """The whole parameter vector. With a generator, group effects may be left out, and are drawn."""
     layout, restrictions = problem.layout, problem.restrictions
-    given, effects = layout.read(params, "params", ignore=derived), layout.of_kind("effects").tolist()
+    given, effects = layout.read(params, "params"), layout.of_kind("effects").tolist()
     redraw = rng is not None and given.keys().isdisjoint(effects)
     if redraw:
         given |= dict.fromkeys(effects, 0.0)
@@ -64,9 +66,9 @@ def read_params(problem: Problem, params: Params, derived: Collection[str], rng:
     return problem.with_new_effects(theta, rng) if redraw and rng else theta
 
 
-def read_start(problem: Problem, start: Params, derived: Collection[str]) -> NDArray:
+def read_start(problem: Problem, start: Params) -> NDArray:
     """The model's own start, with the given values in their places."""
-    space, given = problem.natural_space, problem.layout.read(start, "start", ignore=derived)
+    space, given = problem.natural_space, problem.layout.read(start, "start")
     theta = space.constrain(space.inside(problem.layout.start))
     theta[list(given)] = list(given.values())
     space.check(theta, "start")

@@ -212,6 +212,9 @@ class CopulaSieve(DesignedModel):
         names = [f"tau{name.removeprefix('theta')}" for name in layout.blocks["theta"].names]
         return dict(zip(names, kendall(self._copula)(theta[layout["theta"]])[0].tolist(), strict=True))
 
+    def _underived(self, params: Params) -> Params:
+        return sieve_dependence.without_tau(self._copula, self._problem.layout.blocks["theta"], params)
+
     def _margin(self, variable: int, errors: NDArray) -> Rows:
         """Rows whose values are one error's log density, log CDF and log survival function at these points."""
         nothing = Index(np.empty(0, int), np.empty((0, len(errors))))

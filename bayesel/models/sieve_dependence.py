@@ -2,19 +2,23 @@
 
 from collections.abc import Sequence
 from itertools import combinations
+from numbers import Real
 from typing import Any
 
-from bayesel.errors import SpecificationError, check_choice
+import numpy as np
+
+from bayesel.errors import BayeselWarning, SpecificationError, check_choice, warn
 from bayesel.inference.layout import Block
 from bayesel.inference.priors import Distribution
 from bayesel.kernels.points import GHK
-from bayesel.likelihoods.copula_draws import theta_at
+from bayesel.likelihoods.copula_draws import kendall, theta_at
 from bayesel.likelihoods.copulas import COPULAS, Copula, Gaussian
 from bayesel.models.priors import Default, UserPriors, check_distribution, read_priors, uniform_correlations
 from bayesel.models.tau_prior import TauPrior
 from bayesel.ops.normal import MOST_DIMENSIONS
 
 _ROTATIONS = {0: (), 90: (1,), 180: (0, 1), 270: (0,)}  # Variable 0 is the selection's.
+_SAME_TAU = 0.03  # The posterior mean of tau is only near the tau of theta's mean.
 
 
 def read_copula(name: str, size: int, rotation: int, ghk: GHK | None) -> Copula:
@@ -61,3 +65,19 @@ def translate_tau(copula: Copula, theta: Block, fixed: Any, priors: Any) -> tupl
             raise SpecificationError("The prior of 'tau' would have no effect: theta is fixed or has its own.")
         check_distribution("tau", prior := priors.pop("tau"), 1)
     return fixed, priors, lambda positions, wanted: [TauPrior("", positions, prior, copula)]
+
+
+def without_tau(copula: Copula, theta: Block, params: Any) -> Any:
+    """A tau stands in for a missing theta. Results hold both, and then theta decides."""
+    if not hasattr(params, "items"):
+        return params
+    params = dict(params.items())
+    for name in theta.names:
+        if not isinstance(params.get(label := f"tau{name.removeprefix('theta')}"), Real):
+            continue
+        tau, given = params.pop(label), params.get(name, params.get("theta"))
+        if given is None:
+            params[name] = theta_at(copula, tau)
+        elif isinstance(given, Real) and abs(kendall(copula)(np.array([given], float))[0][0] - tau) > _SAME_TAU:
+            warn(f"{label!r} is ignored, because it disagrees with {name!r}. Leave one of them out.", BayeselWarning)
+    return params

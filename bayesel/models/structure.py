@@ -6,7 +6,10 @@ from graphlib import CycleError, TopologicalSorter
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
+from bayesel.design.columns import binary, column
+from bayesel.design.sample import RowLedger, read_mask
 from bayesel.errors import SpecificationError, listing, suggest
 from bayesel.models.equations import Equation
 from bayesel.models.processes import Process
@@ -33,6 +36,21 @@ def check_names(names: Sequence[str]) -> None:
             raise SpecificationError(f"Two equations are named {name!r}. Give them different names with name=.")
         if name in _RESERVED:
             raise SpecificationError(f"An equation cannot be named {name!r}, which bayesel uses. Choose another name=.")
+
+
+def rows_that_apply(equations: Mapping[str, Equation], ledger: RowLedger, frame: pd.DataFrame) -> dict[str, NDArray]:
+    """A ``where`` column that is another equation's response may be missing where that equation does not apply."""
+    applies = {}
+    for name, equation in equations.items():
+        if isinstance(where := equation.where, str):
+            applies[name] = binary(column(frame, where)) == 1
+        else:
+            applies[name] = np.ones(len(frame), bool) if where is None else read_mask(where, frame)
+    for equation in equations.values():
+        if isinstance(where := equation.where, str):
+            asked = [applies[key] for key, other in equations.items() if where in other._parsed.response_columns]
+            ledger.require([where], np.any(asked, axis=0) if asked else True)
+    return applies
 
 
 def latent_sources(equations: Mapping[str, Equation]) -> dict[str, list[str]]:

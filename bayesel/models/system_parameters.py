@@ -24,7 +24,8 @@ def layout_of(system: System, scalars: bool) -> Layout:
     blocks += [part.block for _, _, part in system.auxiliary.values()]
     blocks += [_as_scalar(block) if scalars else block for block in _covariance_blocks(system)]
     if isinstance(system.likelihood, SelectionT):
-        blocks.append(Block("nu", "bounded", start=10.0, bounds=(1, np.inf)))  # Above 1, the outcome has a mean.
+        # Above 1, the outcome has a mean.
+        blocks.append(Block("nu", "bounded", start=10.0, bounds=(1, np.inf), endless=1e5))
     return Layout([*blocks, *system.indexer.blocks()])
 
 

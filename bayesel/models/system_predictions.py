@@ -15,6 +15,7 @@ from bayesel.likelihoods.normal_system import Moments, Region
 from bayesel.models.discrete_processes import Binary
 from bayesel.models.indices import regressor_levels
 from bayesel.models.processes import Cell, Piece, Process
+from bayesel.models.structure import Regime
 from bayesel.models.system import System
 from bayesel.results.protocol import SELECTION_KINDS, Contrast, Predictor, Request
 
@@ -91,8 +92,11 @@ class Scene:
             )
         total, joints = self.log_total(conditions, target), [self._joint(target, piece, conditions) for piece in pieces]
 
+        has_outcome = np.any(np.broadcast_arrays(*(piece.possible for piece in pieces)), axis=0)
+
         def function(theta: NDArray) -> NDArray:
-            return np.exp([np.logaddexp.reduce([part(theta)[0] for part in parts]) for parts in joints] - total(theta))
+            log_masses = [np.logaddexp.reduce([part(theta)[0] for part in parts]) for parts in joints]
+            return np.where(has_outcome, np.exp(log_masses - total(theta)), np.nan)
 
         return function, [piece.label for piece in pieces]
 
@@ -185,28 +189,41 @@ def predictor(
     return Predictor(scene.mean(target, conditions), variables)
 
 
+def _stages(system: System, process: Process) -> list[Regime]:
+    """What must happen for an equation to apply, earliest first: the response that decides may itself be selected."""
+    regime = system.regimes.get(process.name)
+    return [*_stages(system, system.processes[regime.source]), regime] if regime else []
+
+
+def _passing(system: System, stages: Sequence[Regime], frame: pd.DataFrame, selected: bool) -> list[Conditions]:
+    """The ways to pass all the stages, or else to fail one. They exclude one another."""
+    passed: list[Conditions] = [{}]
+    failed: list[Conditions] = []
+    for stage in stages:
+        pieces = list(enumerate(system.processes[stage.source].pieces(frame, for_mean=False)))
+        ways = [(state in stage.states, {**way, stage.source: piece.cell}) for way in passed for state, piece in pieces]
+        passed = [way for passes, way in ways if passes]
+        failed += [way for passes, way in ways if not passes]
+    return passed if selected else failed
+
+
 def _selection_predictor(
     system: System, layout: Layout, kind: str, target: Process, frame: pd.DataFrame, strict: bool
 ) -> Predictor:
     """Selected means being in the equation's regime, or else inside its truncation limits."""
-    regime = system.regimes.get(target.name)
-    if regime is None and not (target.is_truncated and kind != "unselected"):
+    stages = _stages(system, target)
+    if not stages and not (target.is_truncated and kind != "unselected"):
         raise SpecificationError(
             f"No other response decides where equation {target.name!r} applies, so {kind!r} "
             "has no meaning. Ask for 'mean'."
         )
-    names = [regime.source] if regime else []
-    scene = Scene(system, layout, frame, names + [target.name] * (kind != "selection" or not regime), True, strict)
-    conditions: list[Conditions] = [{}]
-    if regime:
-        pieces = enumerate(system.processes[regime.source].pieces(frame, for_mean=False))
-        conditions = [
-            {regime.source: piece.cell} for state, piece in pieces if (state in regime.states) != (kind == "unselected")
-        ]
+    names = [stage.source for stage in stages] + [target.name] * (kind != "selection" or not stages)
+    scene = Scene(system, layout, frame, names, True, strict)
+    conditions = _passing(system, stages, frame, selected=kind != "unselected")
     if kind in ("selected", "unselected"):
         return Predictor(scene.mean(target, conditions), scene.variables)
     inside = scene.log_total(conditions, target)
-    everyone = scene.log_total([{}], target) if regime else lambda theta: np.zeros(1)
+    everyone = scene.log_total([{}], target) if stages else lambda theta: np.zeros(1)
     mean = scene.mean(target, conditions) if kind == "zero_filled" else lambda theta: np.ones(1)
     return Predictor(lambda theta: np.exp(inside(theta) - everyone(theta)) * mean(theta), scene.variables)
 
@@ -215,19 +232,21 @@ def contrast(system: System, layout: Layout, treatment: Process, outcome: Any, f
     """A potential outcome imposes the treatment on the regressors, but keeps the row's own choice for the error."""
     if not isinstance(treatment, Binary):
         raise SpecificationError(f"The treatment {treatment.name!r} must be a Probit equation.")
-    means = []
+    choices = [*(stage.source for stage in _stages(system, treatment)), treatment.name]
+    means, made = [], {name: system.processes[name].cell for name in choices}
     for state, target in enumerate(_potential_outcomes(system, treatment, outcome)):
         rows = _with_responses(system, frame, {treatment.name: np.array([float(state)])})
-        scene = Scene(system, layout, rows, [treatment.name, target.name], truncated=False, strict=False)
-        means.append(scene.mean(target, [{treatment.name: treatment.cell}]))
+        scene = Scene(system, layout, rows, [*choices, target.name], truncated=False, strict=False)
+        means.append(scene.mean(target, [made]))
     return Contrast(lambda theta: means[1](theta) - means[0](theta), treatment.seen)
 
 
 def _potential_outcomes(system: System, treatment: Process, outcome: Any) -> list[Process]:
     if isinstance(outcome, list | tuple) and len(outcome) == 2:
-        return [find_process(system, name, "outcome=") for name in outcome]
+        pair = [find_process(system, name, "outcome=") for name in outcome]
+        return sorted(pair, key=lambda process: system.regimes.get(process.name) == Regime(treatment.name, (1.0,)))
     if outcome is not None and not isinstance(outcome, str):
-        raise SpecificationError("outcome must be one name, or the two regimes' names with the untreated first.")
+        raise SpecificationError("outcome must be one name, or the two regimes' names.")
     matching = [
         p for p in system.processes.values() if outcome is None or outcome in (p.name, *p.formula.response_columns)
     ]

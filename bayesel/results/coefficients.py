@@ -1,7 +1,8 @@
 """What follows from estimates and their covariance alone."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -38,6 +39,26 @@ class ChiSquaredTest:
 def critical_value(level: float) -> float:
     check_fraction("level", level)
     return float(special.ndtri((1 + level) / 2))
+
+
+def _read_hypotheses(names: Any, known: Sequence[str]) -> list[tuple[Mapping[str, float], float]]:
+    mistake = SpecificationError(
+        "wald() takes names, to test against zero, or a list of (weights, total) pairs: "
+        "[({'a[x]': 1}, 0.9)] tests a value, and [({'a[x]': 1, 'b[x]': -1}, 0)] an equality."
+    )
+    if isinstance(names, Mapping | pd.Series) or not isinstance(names, Iterable):
+        raise mistake
+    hypotheses: list[tuple[Mapping[str, float], float]] = []
+    for item in [names] if isinstance(names, str) else names:
+        match item:
+            case str():
+                elements = [name for name in known if name.startswith(f"{item.removesuffix(']')}[")]
+                hypotheses += [({name: 1.0}, 0.0) for name in ([item] if item in known else elements or [item])]
+            case (Mapping() as weights, int() | float() | np.number() as total):
+                hypotheses.append((weights, float(total)))
+            case _:
+                raise mistake
+    return hypotheses
 
 
 class Coefficients:
@@ -100,19 +121,15 @@ class Coefficients:
         Parameters
         ----------
         names : str or sequence
-            Names of parameters or of whole variables; or constraints, written as for a model's ``constraints``.
+            Names of parameters, of whole variables, or of factors, such as ``"outcome[region]"``; or constraints,
+            written as for a model's ``constraints``.
 
         Returns
         -------
         ChiSquaredTest
         """
-        known, hypotheses = list(self._params.index), []
-        for item in [names] if isinstance(names, str) else names:
-            if isinstance(item, str):
-                elements = [name for name in known if name.startswith(f"{item}[")] or [item]
-                hypotheses += [({name: 1.0}, 0.0) for name in elements]
-            else:
-                hypotheses.append(item)  # type: ignore[arg-type]
+        known = list(self._params.index)
+        hypotheses = _read_hypotheses(names, known)
         involved = list(dict.fromkeys(name for weights, _ in hypotheses for name in weights))
         for name in (name for name in involved if name not in known):
             raise SpecificationError(f"wald() names {name!r}, which is no parameter. {suggest(name, known)}")
@@ -121,7 +138,8 @@ class Coefficients:
         spread = np.sqrt(np.abs(np.diag(cov)))
         if not involved or not (spread > 0).all() or np.linalg.cond(cov / np.outer(spread, spread)) > 1e13:
             raise SpecificationError(
-                f"Cannot test {listing(involved)}: some are fixed, repeated or without a standard error."
+                f"Cannot test {listing(involved)}: some are fixed, repeated or without a standard error, or there "
+                "are too few clusters."
             )
         gap = (matrix @ self._params[involved].to_numpy() - [total for _, total in hypotheses]) / spread
         return ChiSquaredTest(float(gap @ np.linalg.solve(cov / np.outer(spread, spread), gap)), len(gap))
@@ -160,7 +178,10 @@ class Coefficients:
 
 
 class TwoStep(Coefficients):
-    """Heckman's two-step estimate. ``sigma`` and ``rho`` are implied by the rest, and have no standard errors."""
+    """Heckman's two-step estimate. ``sigma`` and ``rho`` are implied by the rest, and have no standard errors.
+
+    It is a table of coefficients only. To predict or to save, use ``mle()`` or ``fit()``.
+    """
 
     def __init__(self, model: Model, params: pd.Series, cov: pd.DataFrame) -> None:
         self.model, self._params, self._cov = model, params, cov

@@ -32,6 +32,10 @@ def average_effects(
     fit: Any, request: Request, data: Any, variables: Any, at: Mapping[str, Any], by: Any, level: float
 ) -> pd.DataFrame:
     model, frame = fit.model, fit._frame(data)
+    if not isinstance(at, Mapping):
+        raise SpecificationError("at must map columns to values, as in {'age': 40} or {'age': data.age.mean()}.")
+    if not len(frame):
+        raise DataError("The data have no rows to average over.")
     base = model._predictor(request, frame, data is not None)
     names = (
         list(base.variables) if variables is None else [variables] if isinstance(variables, str) else list(variables)
@@ -64,6 +68,12 @@ def average_effects(
                     DataWarning,
                 )
                 found = np.full_like(found, np.nan)
+            elif change.width != 1 and any(change.name in formula.stepped for formula in model._formulas):
+                warn(
+                    f"A term jumps at some value of {change.name!r}, and the derivative leaves that jump out. For "
+                    "its effect, compute the term as a 0/1 column.",
+                    DataWarning,
+                )
             for (g, key), (k, label) in itertools.product(enumerate(keys), enumerate(base.labels or [None])):
                 parts[(*setting, *key, change.label, *([label] if base.labels else []))] = (g, found[:, k, g])
     if lost:
@@ -87,6 +97,8 @@ def _weights(model: Any, frame: pd.DataFrame, data: Any) -> NDArray:
     name = model._arguments["weights"]
     if data is None or name is None:
         return model._sample.weights if data is None else np.ones(len(frame))
+    if name not in frame.columns:
+        raise DataError(f"The model is weighted, so the new data need column {name!r}. Set it to 1 for a plain mean.")
     weights = numbers(column(frame, name))
     if not (weights >= 0).all():
         raise DataError(f"Weights in column {name!r} are negative or missing in the new data.")
@@ -96,6 +108,8 @@ def _weights(model: Any, frame: pd.DataFrame, data: Any) -> NDArray:
 def _groups(frame: pd.DataFrame, by: Any) -> tuple[NDArray, list[tuple]]:
     if by is None:
         return np.zeros(len(frame), int), [()]
+    if not isinstance(by, str | list | tuple):
+        raise SpecificationError(f"by must be a column's name or a list of names, not a {type(by).__name__}.")
     factors = [as_factor(column(frame, name)) for name in ([by] if isinstance(by, str) else by)]
     for factor in (factor for factor in factors if factor.isna().any()):
         raise DataError(

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from bayesel.errors import SpecificationError
+from bayesel.errors import BayeselWarning, SpecificationError, check_numbers, warn
 from bayesel.inference.profile import Profile
 from bayesel.parallel import threads
 from bayesel.results.coefficients import Coefficients, critical_value
@@ -139,10 +139,23 @@ class Estimate(Coefficients, Fit):
             Of the log posterior, if this estimate came from ``map()``.
         """
         problem = self.model._problem
+        if name in self.model._derived(self._theta):
+            raise SpecificationError(f"{name!r} is a function of theta. Profile that parameter instead.")
         position = problem.layout.find_one(name, "profile()")
         if position in problem.restrictions.fixed:
             raise SpecificationError(f"{name!r} is fixed, so it has no profile.")
+        if values is not None:
+            check_numbers("values", values)
+        self._warn_if_robust("profile()", "conf_int()")
         return Profile(problem, self._method, position, self._theta, self.std_errors.iloc[position], values)
+
+    def _warn_if_robust(self, method: str, instead: str) -> None:
+        if self._cov_type not in ("hessian", "opg"):
+            warn(
+                f"{method} takes the likelihood at its word, so it ignores cov={self._cov_type!r}, and is not valid "
+                f"with sampling weights or clusters. Use {instead}.",
+                BayeselWarning,
+            )
 
     def _bounds(self) -> tuple[NDArray, NDArray]:
         layout = self.model._problem.layout

@@ -110,7 +110,7 @@ class Fit:
         """Average marginal effects on a prediction, through every equation and term that a column enters.
 
         A number gets the derivative, a 0/1 column the change from 0 to 1, and a factor the change from its first
-        level to each other one. Averages use the model's weights.
+        level to each other one. Averages use the model's weights, so new data need that column too.
 
         Parameters
         ----------
@@ -130,7 +130,7 @@ class Fit:
         """
         request = _request(kind, equation, given, level)
         with threads():
-            return effects.average_effects(self, request, data, variables, at or {}, by, level)
+            return effects.average_effects(self, request, data, variables, {} if at is None else at, by, level)
 
     @checks_keywords
     def treatment_effects(
@@ -144,7 +144,8 @@ class Fit:
             A probit equation's name, or a 0/1 regressor that has no equation.
         outcome : str or pair of str, optional
             The equation that has the treatment as a regressor; or the response that two regimes share; or those two
-            equations, the untreated first. It can be left out where there is only one choice.
+            equations, of which the untreated comes first unless their ``where`` shows otherwise. It can be left out
+            where there is only one choice.
         level : float
             The intervals' coverage.
 
@@ -195,6 +196,8 @@ class Fit:
 
 
 def _request(kind: str, equation: str | None, given: Mapping[str, Any] | None, level: float) -> Request:
+    if not isinstance(kind, str):
+        raise SpecificationError("The first argument is the kind of prediction, such as 'selected'. Data come second.")
     check_choice("kind", kind, KINDS)
     check_fraction("level", level)
     if given is not None and not isinstance(given, Mapping):

@@ -1,6 +1,7 @@
 """Draws from a posterior."""
 
 import math
+import warnings
 from collections.abc import Callable, Mapping
 from functools import cached_property
 from typing import Any
@@ -10,7 +11,7 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import NDArray
 
-from bayesel.errors import check_count, check_fraction, checks_keywords, listing
+from bayesel.errors import check_count, check_fraction, checks_keywords, generator, listing
 from bayesel.parallel import threads
 from bayesel.results import trees
 from bayesel.results.fit import Fit
@@ -180,14 +181,16 @@ class Posterior(Fit):
         total = trees.sample_group({"observed": self._each_draw(lambda theta: rows.values(theta) @ rows.weights)})
         effects = [name for name, block in layout.blocks.items() if block.kind == "effects"]
         groups = {"posterior": self._tree["posterior"].to_dataset().drop_vars(effects), "log_prior": self._log_prior}
-        table = arviz.psense_summary(xr.DataTree.from_dict({**groups, "log_likelihood": total}), **options)
+        with warnings.catch_warnings(), np.errstate(invalid="ignore"):  # Fixed elements give 0 / 0, and are dropped.
+            warnings.filterwarnings("ignore", "DataTree.ds is deprecated", FutureWarning)  # It is ArviZ's own call.
+            table = arviz.psense_summary(xr.DataTree.from_dict({**groups, "log_likelihood": total}), **options)
         return table.drop([layout.names[p] for p in self.model._problem.restrictions.fixed], errors="ignore")
 
     def _replicate(self, draws: int | None, random_seed: Any) -> tuple[NDArray, dict[str, NDArray]]:
         chains, length = self._thetas.shape[:2]
         check_count("draws", draws := max(1, _MOST_UNASKED // (4 * chains * self.nobs)) if draws is None else draws)
         chosen = np.linspace(0, length - 1, min(draws, length)).round().astype(int)
-        return chosen, trees.replicate(self.model, self._thetas[:, chosen], np.random.default_rng(random_seed))
+        return chosen, trees.replicate(self.model, self._thetas[:, chosen], generator(random_seed))
 
     @checks_keywords
     def posterior_predictive(

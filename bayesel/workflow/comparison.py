@@ -32,6 +32,7 @@ def lr_test(small: Estimate, large: Estimate) -> ChiSquaredTest:
         raise SpecificationError(
             f"The second model must have more free parameters than the first, but has {large._free} to {small._free}."
         )
+    (small if large._cov_type in ("hessian", "opg") else large)._warn_if_robust("lr_test()", "wald()")
     statistic = 2 * (large.loglik - small.loglik)
     if statistic < -1e-6 or not (small.converged and large.converged):
         message = "The test is not valid: a fit did not converge, or the larger model fits worse and so does not nest"

@@ -51,9 +51,13 @@ def _intervals(ax: Axes, frame: pd.DataFrame, places: Any, colour: str) -> None:
     ax.plot(frame["estimate"], places, "o", color=colour)
 
 
-def _need_posterior(fit: Any, plot: str) -> None:
-    if not isinstance(fit, Posterior):
-        raise SpecificationError(f"{plot}() needs a posterior, from fit().")
+def _need(plot: str, has_it: bool, what: str) -> None:
+    if not has_it:
+        raise SpecificationError(f"{plot}() needs {what}.")
+
+
+def _has_intervals(frame: Any) -> bool:
+    return isinstance(frame, pd.DataFrame) and {"estimate", "lower", "upper"} <= set(frame.columns)
 
 
 def selection(posterior: Posterior, name: str | None = None, ax: Axes | None = None) -> Figure:
@@ -66,7 +70,7 @@ def selection(posterior: Posterior, name: str | None = None, ax: Axes | None = N
         Any one parameter. By default, every free rho, alpha or tau.
     ax : matplotlib.axes.Axes, optional
     """
-    _need_posterior(posterior, "selection")
+    _need("selection", isinstance(posterior, Posterior), "a posterior, from fit()")
     model, layout = posterior.model, posterior.model._problem.layout
     draws = dict(zip(posterior._names, posterior._draws, strict=True))
     names = (
@@ -101,6 +105,8 @@ def selection(posterior: Posterior, name: str | None = None, ax: Axes | None = N
 def correction(fit: Estimate | Posterior, equation: str | None = None, level: float = 0.95) -> Figure:
     """An equation's coefficients with and without the correction for selection, each on its own scale.
 
+    The uncorrected model is fitted by maximum likelihood or, if it has group effects, by one chain of 500 draws.
+
     Parameters
     ----------
     fit : Estimate or Posterior
@@ -109,12 +115,14 @@ def correction(fit: Estimate | Posterior, equation: str | None = None, level: fl
     level : float
         The intervals' coverage.
     """
+    _need("correction", isinstance(fit, Estimate | Posterior), "a result of mle(), map() or fit()")
     model: Any = fit.model
     with collected_warnings():
         name, naive = model._uncorrected(equation)
-        plain = (
-            naive.fit(random_seed=0, progressbar=False) if naive._problem.hierarchies else naive.mle(search=False)
-        )._parameters(level)
+        if naive._problem.hierarchies:
+            plain = naive.fit(draws=500, chains=1, random_seed=0)._parameters(level)
+        else:
+            plain = naive.mle(search=False)._parameters(level)
     corrected = fit._parameters(level)
     names = [item for item in corrected.index if item.startswith(f"{name}[") and item in plain.index]
     figure, panels = _panels(len(names), None, height=1.5)
@@ -138,6 +146,7 @@ def profile(profile: Profile, level: float = 0.95, ax: Axes | None = None) -> Fi
         The interval's coverage.
     ax : matplotlib.axes.Axes, optional
     """
+    _need("profile", isinstance(profile, Profile), "the result of estimate.profile(name)")
     check_fraction("level", level)
     figure, (panel,) = _panels(1, ax)
     panel.plot(-profile.table["deviance"].sort_index() / 2, color=_MAIN, marker=".")
@@ -156,6 +165,7 @@ def sensitivity(curve: pd.DataFrame, ax: Axes | None = None) -> Figure:
         From `sensitivity_curve`.
     ax : matplotlib.axes.Axes, optional
     """
+    _need("sensitivity", _has_intervals(curve) and curve.index.nlevels > 1, "the result of bs.sensitivity_curve()")
     others = curve.index.droplevel(0)
     labels = [label for label in others.unique() if label != curve.index.names[0]]
     figure, panels = _panels(len(labels), ax)
@@ -176,7 +186,7 @@ def predictive(posterior: Posterior, draws: int = 200, random_seed: int | None =
         About how many data sets to replicate.
     random_seed : int, optional
     """
-    _need_posterior(posterior, "predictive")
+    _need("predictive", isinstance(posterior, Posterior), "a posterior, from fit()")
     observed = {name: item.values for name, item in posterior.model._observed().items()}
     replicated = posterior._replicate(max(1, draws // len(posterior._thetas)), random_seed)[1]
     figure, panels = _panels(len(observed), None)
@@ -226,6 +236,7 @@ def error_density(
         The pointwise intervals' coverage.
     ax : matplotlib.axes.Axes, optional
     """
+    _need("error_density", isinstance(fit, Estimate | Posterior), "a result of mle(), map() or fit()")
     model: Any = fit.model
     names = [equation] if equation else list(getattr(model, "_designs", [None]))
     densities = [fit.error_density(name, level=level) for name in names]
@@ -248,6 +259,7 @@ def effects(effects: pd.DataFrame, ax: Axes | None = None) -> Figure:
         From ``effects`` or ``treatment_effects``.
     ax : matplotlib.axes.Axes, optional
     """
+    _need("effects", _has_intervals(effects), "the result of a fit's effects() or treatment_effects()")
     figure, (panel,) = _panels(1, ax, height=1.2 + 0.32 * len(effects))
     places = -np.arange(len(effects))
     panel.axvline(0, color=_GUIDE, linewidth=0.8)

@@ -13,13 +13,16 @@ import numpy as np
 import pandas as pd
 
 from bayesel.errors import (
+    BayeselWarning,
     ConvergenceWarning,
     DataError,
     SpecificationError,
     check_choice,
     check_count,
     check_fraction,
+    check_numbers,
     collected_warnings,
+    generator,
     suggest,
     warn,
 )
@@ -51,7 +54,7 @@ class _Refit:
     def run(
         self, models: Mapping[Any, Model], random_seed: Seed, executor: Executor | None, progressbar: bool
     ) -> dict[Any, Any]:
-        tasks = list(zip(models.values(), np.random.default_rng(random_seed).spawn(len(models)), strict=True))
+        tasks = list(zip(models.values(), generator(random_seed).spawn(len(models)), strict=True))
         results = dict(zip(models, map_tasks(self, tasks, executor, progressbar, "Refitting"), strict=True))
         for label, (_, caught) in results.items():
             for message, category in caught:
@@ -62,6 +65,11 @@ class _Refit:
 def _refit(method: str, options: Mapping[str, Any], executor: Executor | None) -> _Refit:
     # The executor's workers already fill the cores.
     return _Refit(method, {"cores": 1, **options} if method == "fit" and executor else options)
+
+
+def _check_model(model: Any) -> None:
+    if not isinstance(model, Model):
+        raise SpecificationError(f"model must be a model, not {type(model).__name__}. A fit has its own in .model.")
 
 
 def refit_priors(
@@ -94,7 +102,10 @@ def refit_priors(
     dict
         A fit for each label, ready for `table` or `compare`.
     """
+    _check_model(model)
     check_choice("method", method, ("fit", "map"))
+    if not isinstance(priors, Mapping):
+        raise SpecificationError("priors must map a label to each set of priors, as in {'default': None, ...}.")
     models = {label: model._with(priors=prior) for label, prior in priors.items()}
     return _refit(method, options, executor).run(models, random_seed, executor, progressbar)
 
@@ -135,7 +146,9 @@ def sensitivity_curve(
         Indexed by the assumed value and the quantity, with ``estimate``, ``std_error``, ``lower``, ``upper`` and,
         for a point estimate, ``loglik``.
     """
+    _check_model(model)
     check_fraction("level", level)
+    check_numbers("values", values)
     known = [*model._problem.layout.names, *model._derived(model._problem.layout.start)]
     names = (
         [quantity] if isinstance(quantity, str) else [] if callable(quantity) or quantity is None else list(quantity)
@@ -146,6 +159,8 @@ def sensitivity_curve(
     frames = {}
     for value, fit in _refit(method, options, executor).run(models, random_seed, executor, progressbar).items():
         frame = quantity(fit) if callable(quantity) else fit._parameters(level).loc[names or slice(None)]
+        if not isinstance(frame, pd.DataFrame):
+            raise SpecificationError("quantity must return a frame, as in lambda fit: fit.effects('population').")
         frames[value] = frame.assign(loglik=fit.loglik) if isinstance(fit, Estimate) else frame
     return pd.concat(frames, names=[parameter])
 
@@ -203,12 +218,17 @@ def simulation_study(
         Indexed by replication and parameter, with ``truth``, ``estimate``, ``std_error``, ``lower``, ``upper``,
         ``converged`` and ``problem``. Failed fits stay in it, and a warning counts them.
     """
+    _check_model(model)
     check_count("replications", replications)
     check_fraction("level", level)
+    if (model._sample.weights != 1).any() and options.get("cov") not in ("robust", "cluster", "bootstrap"):
+        warn(
+            "Each row is simulated once, but these fits count its weight as so many rows, so their intervals will "
+            "not cover as stated. Use cov='robust', or repeat the rows in place of weighting them.",
+            BayeselWarning,
+        )
     replicate = _Replication(model, params, _refit(method, options, executor), level)
-    frames = map_tasks(
-        replicate, np.random.default_rng(random_seed).spawn(replications), executor, progressbar, "Simulating"
-    )
+    frames = map_tasks(replicate, generator(random_seed).spawn(replications), executor, progressbar, "Simulating")
     if failed := sum(not frame["converged"].all() for frame in frames):
         warn(
             f"{failed} of {replications} fits failed or did not converge. See the column 'problem'.", ConvergenceWarning
