@@ -150,3 +150,16 @@ def test_example_data():
     assert len(bs.load_data("mroz")) == 753
     with pytest.raises(bs.SpecificationError, match="Did you mean 'mroz'"):
         bs.load_data("Mroz")
+
+
+def test_a_mode_that_a_few_outliers_make_is_found_on_large_data_and_a_start_there_is_kept():
+    rng = np.random.default_rng(1)
+    x, z, u, e = rng.normal(size=(4, 24_000))
+    s, y = 0.3 + 0.5 * x + 0.1 * z + u > 0, x - 0.5 * u + 0.75**0.5 * e
+    y[rng.choice(np.flatnonzero(s), 5, replace=False)] += 40
+    arguments = "s ~ x + z", "y ~ x", pd.DataFrame({"x": x, "z": z, "s": s, "y": y})
+    model, near = bs.Heckman(*arguments), bs.Heckman(*arguments, fixed={"rho": 0.9}).mle()
+    with pytest.warns(bs.MultipleModesWarning):
+        searched = model.mle()
+    assert searched.loglik == pytest.approx(-36578.6007, abs=1e-3)  # From a separate SciPy likelihood.
+    assert model.mle(start=near.params, search=False).loglik == pytest.approx(searched.loglik)

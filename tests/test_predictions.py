@@ -210,6 +210,14 @@ def test_new_rows_need_only_their_own_columns(estimate):
         estimate.predict("Selected")
 
 
+def test_a_row_with_no_alternative_on_offer_has_no_probabilities():
+    data = pd.DataFrame({"mode": np.resize(list("abc"), 60), "open_a": 1, "open_b": 1, "open_c": 1})
+    estimate = bs.MixedProcess([bs.Multinomial("mode ~ 1", available="open")], data).mle()
+    new = pd.DataFrame({"open_a": [0, 0], "open_b": [1, 0], "open_c": [1, 0]})
+    found = estimate.predict("probabilities", new).estimate
+    np.testing.assert_allclose(found, [[0, 0.5, 0.5], [np.nan] * 3], atol=1e-6)
+
+
 def test_effects_warn_of_rows_left_out_and_of_jumps():
     data = DATA.assign(only=DATA.w.where(DATA.s) * DATA.z**2, count=np.resize([1, 2, 3], 500))
     estimate = bs.Heckman("s ~ x + z + I(count > 2)", "y ~ x + only", data).mle()

@@ -50,10 +50,9 @@ class Problem:
         return Objective(self.rows, self.prior_space, start, self.prior, jacobian=target == "posterior")
 
     def modes(self, target: Target, start: NDArray | None = None, search: bool = True) -> list[Mode]:
-        """The highest mode, then any others. A given start replaces the plan's stages."""
+        """The highest mode, then any others."""
         with threads():
-            plan = self.plan if start is None else replace(self.plan, stages=())
-            return find_modes(self.objective(target, start), plan, search)
+            return find_modes(self.objective(target, start), self.plan, search, given_start=start is not None)
 
     def check_fixed(self) -> None:
         """Refuse fixed values that are possible one by one, but not together."""

@@ -26,19 +26,35 @@ class Plan:
     scouts: int = 4000  # On much more data than this, the rough work is done on so many rows.
 
 
-def find_modes(objective: Objective, plan: Plan, search: bool) -> list[Mode]:
-    point, scout = np.zeros(len(objective)), _scout(objective, plan.scouts)
+def find_modes(objective: Objective, plan: Plan, search: bool, given_start: bool) -> list[Mode]:
+    """A given start replaces the plan's stages, and is always climbed from on all of the rows."""
+    detours = plan.detours if search else ()
+    scout = objective if given_start and not detours else _scout(objective, plan.scouts)
     _check_start(scout)
-    for stage in plan.stages:
+    point = np.zeros(len(objective))
+    for stage in () if given_start else plan.stages:
         point = climb(scout, point, np.isin(objective.space.free, stage), LOOSE)[0]
     modes = [summit(scout, point)]
-    for detour in plan.detours if search else ():
-        if (start := _detour(scout, point, detour)) is not None:
-            _add(modes, scout, start)
+    _explore(modes, scout, point, detours)
     if scout is not objective:
-        modes = _finish(objective, modes, point)
+        scouted, modes = modes, _finish(objective, modes, point, given_start)
+        if not _represents(scouted[0], modes[0]):
+            _explore(modes, objective, point, detours)
     best, *others = sorted(modes, key=lambda mode: -mode.value if np.isfinite(mode.value) else np.inf)
     return [best, *(mode for mode in others if mode.converged)]
+
+
+def _explore(modes: list[Mode], objective: Objective, point: NDArray, detours: Sequence[Mapping[int, float]]) -> None:
+    for detour in detours:
+        if (start := _detour(objective, point, detour)) is not None:
+            _add(modes, objective, start)
+
+
+def _represents(scouted: Mode, whole: Mode) -> bool:
+    """Whether a sample's mode is within sampling error of the whole's. A few outliers can make a mode of their own."""
+    gap, share = scouted.point - whole.point, len(scouted.objective.rows) / len(whole.objective.rows)
+    chi_squared = -gap @ whole.hessian @ gap * share / whole.objective.row_weight
+    return scouted.converged and whole.converged and bool(chi_squared < 2 * len(gap) + 25)
 
 
 def _check_start(objective: Objective) -> None:
@@ -49,15 +65,16 @@ def _check_start(objective: Objective) -> None:
         )
 
 
-def _finish(objective: Objective, scouted: Sequence[Mode], staged: NDArray) -> list[Mode]:
+def _finish(objective: Objective, scouted: Sequence[Mode], staged: NDArray, given_start: bool) -> list[Mode]:
     """Climb on all of the rows, from what a sample of them found."""
     first, best_value = scouted[0], max(mode.value for mode in scouted)
     # A wall or a ridge may be the sample's alone, so all of the data get their own chance to avoid it.
-    starts = [] if first.converged else [staged]
+    trusted = first.converged and not given_start
+    starts = [] if trusted else [staged]
     for mode in scouted:
         if mode.converged or mode.value == best_value or not first.converged:
             starts.append(np.where(mode.at_wall, (mode.point + staged) / 2, mode.point))
-    modes = [summit(objective, starts[0], first.hessian if first.converged else None)]
+    modes = [summit(objective, starts[0], first.hessian if trusted else None)]
     for start in starts[1:]:
         _add(modes, objective, start)
     if not any(np.isfinite(mode.value) for mode in modes):  # Rows outside the sample rule them all out.
