@@ -42,7 +42,8 @@ class LinearPart:
     def _moments(self) -> tuple[NDArray, NDArray, NDArray]:
         """Means of the slopes' terms and of the target less its offset, and roots of their centred and raw moments."""
         offset = 0.0 if self.matrices.offset is None else self.matrices.offset
-        stacked = np.vstack([np.ones(len(self.target)), self.matrices.common[self._slopes], self.target - offset])
+        terms = [self.matrices.common[row] for row in self._slopes]  # Views, so that they are copied only once.
+        stacked = np.array([np.ones(len(self.target)), *terms, self.target - offset])
         root = triangular_root(stacked, self.weights / self.weights.sum())
         return root[0, 1:] / root[0, 0], root[1:, 1:], np.linalg.qr(root[:, 1:], mode="r")
 
