@@ -61,3 +61,8 @@ def test_fit_says_whether_another_mode_matters():
     (message,) = (str(warning.message) for warning in caught if warning.category is bs.MultipleModesWarning)
     assert "2 modes" in message
     assert "missed none that matters" in message
+
+
+def test_every_chain_takes_short_steps_on_a_posterior_that_is_far_from_normal():
+    posterior = short_fit(case("modulated_health_probit"), draws=10, tune=300, chains=3)
+    assert (posterior.idata.sample_stats.step_size < 0.7).all()

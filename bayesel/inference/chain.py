@@ -31,7 +31,8 @@ STATISTICS = {
 _LONGEST_STEP = 1.35  # Three such steps pass half a turn. Longer ones would circle back to where they began.
 # A short tuned step, or one energy error this large, shows a posterior far from normal. Such a posterior tends to
 # have sharp regions that tuning has not met, where the usual step would diverge.
-_SHARP, _USUAL_TARGET, _CAREFUL_TARGET = 20.0, 0.85, 0.98
+_SHARP, _USUAL_TARGET, _CAREFUL_TARGET = 20.0, 0.85, 0.993
+_SHORT_STEPS = (0.8, 1.0)  # At the end of each window. Either alone lets an occasional chain slip through.
 _WINDOWS = (0.05, 0.3, 0.7)  # Fractions of the tuning between which draws refine the coordinates.
 _PRIOR_DRAWS = 5.0  # How many draws the current coordinates count for in each refinement.
 
@@ -174,6 +175,7 @@ def run_chain(
     step = _stepper(whitened, tuning, target, rng)
     z = _start(whitened, rng)
     first, *ends = (int(fraction * tuning.tune) for fraction in _WINDOWS)
+    short_steps = dict(zip(ends, _SHORT_STEPS, strict=True))
     window: list[tuple[NDArray, NDArray]] = []
 
     def record() -> NDArray:
@@ -190,6 +192,6 @@ def run_chain(
         if first <= number < ends[-1]:
             window.append((z, whitened.recall(z)[1]))
             sharp = number > ends[0] and abs(stats["max_energy_error"]) > _SHARP
-            if tuning.target_accept is None and (sharp or (number == ends[1] - 1 and stats["step_size_bar"] < 1)):
+            if tuning.target_accept is None and (sharp or stats["step_size_bar"] < short_steps.get(number + 1, 0)):
                 target = _CAREFUL_TARGET
         yield record

@@ -167,7 +167,7 @@ class Model:
         cores : int, optional
             Chains to run at once. By default, one for each core.
         target_accept : float, optional
-            Raise it towards 1 to remove divergences, at the cost of time. By default 0.85, or 0.98 if tuning shows
+            Raise it towards 1 to remove divergences, at the cost of time. By default 0.85, or 0.993 if tuning shows
             that the posterior is far from normal, or 0.9 for a sieve.
         max_treedepth : int
             A draw takes at most ``2 ** max_treedepth`` steps.

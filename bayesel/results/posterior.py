@@ -232,7 +232,7 @@ class Posterior(Fit):
         table, problems = self._diagnostics, []
         if divergences := int(self._statistics["diverging"].sum()):
             problems.append(
-                f"{divergences} draws diverged, so part of the posterior may be missed. Try target_accept=0.99, "
+                f"{divergences} draws diverged, so part of the posterior may be missed. Try target_accept=0.999, "
                 "or more informative priors."
             )
         if (high := table.index[table["r_hat"] > _RHAT]).size:
