@@ -15,11 +15,11 @@ from bayesel.errors import (
     SpecificationError,
 )
 from bayesel.kernels.points import GHK
-from bayesel.models.equations import Continuous, Interval, Multinomial, Ordered, Probit, Tobit
-from bayesel.models.heckman import Heckman
-from bayesel.models.mixed import MixedProcess
-from bayesel.models.modulated import Modulated
-from bayesel.models.sieve import CopulaSieve
+from bayesel.models.heckman.model import Heckman
+from bayesel.models.mixed.equations import Continuous, Interval, Multinomial, Ordered, Probit, Tobit
+from bayesel.models.mixed.model import MixedProcess
+from bayesel.models.modulated.model import Modulated
+from bayesel.models.sieve.model import CopulaSieve
 from bayesel.results.estimate import Estimate
 from bayesel.results.posterior import Posterior
 from bayesel.workflow.comparison import compare, lr_test

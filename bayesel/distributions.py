@@ -22,10 +22,12 @@ from bayesel.kernels.modulated import COUNTS, POSITIVE
 from bayesel.likelihoods.families import FAMILIES, MECHANISMS
 from bayesel.likelihoods.modulated import Modulation, draw_seen
 from bayesel.likelihoods.normal_system import selection_logp
-from bayesel.models.modulated import modulation
+from bayesel.models.modulated.model import modulation
 from bayesel.ops.kernel_op import Tensor
 
 __all__ = ["UNSEEN", "Heckman", "HeckmanInterval", "HeckmanProbit", "Modulated", "encode"]
+
+type Size = tuple[int, ...] | None
 
 UNSEEN = -np.inf
 
@@ -70,7 +72,7 @@ def _heckman_logp(value: Tensor, lower: Tensor, upper: Tensor, valid: Tensor, *p
 
 
 def _draw_latent(
-    rng: np.random.Generator, size: Any, selection: Any, mu: Any, sigma: Any, rho: Any
+    rng: np.random.Generator, size: Size, selection: NDArray, mu: NDArray, sigma: NDArray | float, rho: NDArray
 ) -> tuple[NDArray, NDArray]:
     first, second = rng.standard_normal((2, *(np.broadcast(selection, mu, sigma, rho).shape if size is None else size)))
     return selection + first > 0, mu + sigma * (rho * first + np.sqrt(1 - rho**2) * second)
@@ -116,7 +118,7 @@ class _HeckmanProbitRV(RandomVariable):
     name, signature, dtype = "heckman_probit", "(),(),()->()", "floatX"
 
     @classmethod
-    def rng_fn(cls, rng: np.random.Generator, selection: Any, mu: Any, rho: Any, size: Any) -> NDArray:
+    def rng_fn(cls, rng: np.random.Generator, selection: NDArray, mu: NDArray, rho: NDArray, size: Size) -> NDArray:
         seen, latent = _draw_latent(rng, size, selection, mu, 1.0, rho)
         return np.where(seen, latent > 0, UNSEEN)
 

@@ -4,7 +4,7 @@ import difflib
 import functools
 import inspect
 import warnings
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from numbers import Integral, Real
@@ -12,6 +12,8 @@ from pathlib import Path
 from typing import Any, cast
 
 import numpy as np
+
+type Seed = int | np.random.Generator | None
 
 _PACKAGE = str(Path(__file__).parent)
 _collector: ContextVar[list[tuple[str, type["BayeselWarning"]]] | None] = ContextVar("collector", default=None)
@@ -53,48 +55,47 @@ def warn(message: str, category: type[BayeselWarning]) -> None:
         warnings.warn(message, category, skip_file_prefixes=(_PACKAGE,), stacklevel=2)
 
 
-def listing(items: Iterable[Any], most: int = 8) -> str:
+def listing(items: Iterable[object], most: int = 8) -> str:
     """Quote the first few items."""
     quoted = [repr(item.item() if hasattr(item, "item") else item) for item in items]
     return ", ".join(quoted[:most]) + (f" and {len(quoted) - most} more" if len(quoted) > most else "")
 
 
-def suggest(name: Any, known: Iterable[Any]) -> str:
-    """A sentence that offers the nearest known name, ignoring case and spaces, or else lists the names."""
+def suggest(name: object, known: Iterable[object], list_all: bool = False) -> str:
+    """Offer the nearest known name, ignoring case and spaces. List the names too if none is near, or if asked."""
 
-    def fold(text: Any) -> str:
+    def fold(text: object) -> str:
         return "".join(str(text).casefold().split()).lstrip("\ufeff")
 
     folded = {fold(candidate): candidate for candidate in known}
-    nearest = difflib.get_close_matches(fold(name), folded, n=1)
-    if nearest:
-        return f"Did you mean {folded[nearest[0]]!r}?"
-    return f"Choose from {listing(folded.values(), 12)}." if folded else "There are none here."
+    sentences = [f"Did you mean {folded[near]!r}?" for near in difflib.get_close_matches(fold(name), folded, n=1)]
+    if list_all or not sentences:
+        sentences.append(f"Choose from {listing(folded.values(), 12)}." if folded else "There are none here.")
+    return " ".join(sentences)
 
 
-def check_choice(argument: str, value: Any, choices: Iterable[Any]) -> None:
+def check_choice(argument: str, value: object, choices: Iterable[object]) -> None:
     choices, value = list(choices), value.item() if isinstance(value, np.generic) else value
     if not any(isinstance(value, type(choice)) and value == choice for choice in choices):
-        hint, everything = suggest(value, choices), f"Choose from {listing(choices, 12)}."
-        raise SpecificationError(f"Unknown {argument} {value!r}. {hint}{f' {everything}' * (hint != everything)}")
+        raise SpecificationError(f"Unknown {argument} {value!r}. {suggest(value, choices, list_all=True)}")
 
 
-def check_count(argument: str, value: Any, least: int = 1) -> None:
+def check_count(argument: str, value: object, least: int = 1) -> None:
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
         raise SpecificationError(f"{argument} must be a whole number of at least {least}, not {value!r}.")
 
 
-def check_fraction(argument: str, value: Any) -> None:
+def check_fraction(argument: str, value: object) -> None:
     if not isinstance(value, Real) or not 0 < float(value) < 1:
         raise SpecificationError(f"{argument} must lie between 0 and 1, not {value!r}.")
 
 
-def check_numbers(argument: str, values: Any) -> None:
+def check_numbers(argument: str, values: Sequence[float]) -> None:
     if np.ndim(values) != 1 or not len(values) or not all(isinstance(value, Real) for value in values):
         raise SpecificationError(f"{argument} must be a list of one or more numbers, not {values!r}.")
 
 
-def generator(random_seed: Any) -> np.random.Generator:
+def generator(random_seed: Seed) -> np.random.Generator:
     try:
         return np.random.default_rng(random_seed)
     except (TypeError, ValueError):

@@ -12,7 +12,10 @@ import pandas as pd
 from scipy import stats
 
 import bayesel as bs
+from bayesel.models.common.variants import vary
 from bayesel.parallel import map_tasks
+from bayesel.results.contract import core_of
+from bayesel.results.findings import findings_of
 from benchmarks.common import run_sections
 
 REPLICATIONS, ROWS = 200, 150
@@ -55,25 +58,25 @@ def sieve_model():
 def replicate(task):
     """Ranks and coverage of one fit, or None where the data cannot be fitted, as when a level is empty."""
     model, weight, seed = task
-    rng, names = np.random.default_rng(seed), model._problem.layout.names
-    truth = model._problem.draw_prior(1, rng)[0]
+    rng, names = np.random.default_rng(seed), core_of(model).problem.layout.names
+    truth = core_of(model).problem.draw_prior(1, rng)[0]
     with warnings.catch_warnings(action="ignore", category=bs.BayeselWarning):
         try:
             data = model.simulate(dict(zip(names, truth, strict=True)), rng).assign(weight=weight)
-            refit = model._with(data=data, weights="weight")
+            refit = vary(model, data=data, weights="weight")
         except bs.DataError:
             return None
-        if refit._problem.layout.names != names:
+        if core_of(refit).problem.layout.names != names:
             return None
         posterior = refit.fit(random_seed=rng, **SAMPLING)
-    draws, rows = posterior._thetas[0], refit._problem.rows
+    draws, rows = findings_of(posterior).thetas[0], core_of(refit).problem.likelihood
     lower, upper = np.quantile(draws, [0.05, 0.95], axis=0)
     table = pd.DataFrame(
         {"rank": (draws[::THIN] < truth).sum(axis=0), "covered": (lower < truth) & (truth < upper)}, names
     )
     table = table.astype(float)
     table.loc["log-likelihood", "rank"] = sum(rows.values(d).sum() < rows.values(truth).sum() for d in draws[::THIN])
-    return table.assign(diverged=posterior._statistics["diverging"].any())
+    return table.assign(diverged=findings_of(posterior).statistics["diverging"].any())
 
 
 def calibrate(model, weight=1.0, replications=REPLICATIONS):
@@ -129,7 +132,9 @@ def three_estimators(task):
             "MLE": model.mle(),
             "two-step": model.two_step(),
         }
-    return pd.concat({name: fit._parameters(0.9).loc[TRUTH.index].assign(truth=TRUTH) for name, fit in fits.items()})
+    return pd.concat(
+        {name: findings_of(fit).parameters(0.9).loc[TRUTH.index].assign(truth=TRUTH) for name, fit in fits.items()}
+    )
 
 
 def weak_instrument():

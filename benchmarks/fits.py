@@ -4,18 +4,21 @@ import numpy as np
 import pytest
 
 import bayesel as bs
+from bayesel.models.common.options import read_params
+from bayesel.results.contract import core_of
+from bayesel.results.findings import findings_of
 from benchmarks.common import run_sections, timed
 from benchmarks.sieve_study import paper_model
-from tests import cases, systems
+from tests.builders import cases, systems
 
 
 def sampled(name, model, seed=1):
     seconds, posterior = timed(lambda: model.fit(random_seed=seed, progressbar=False))
-    table = posterior._diagnostics
+    table, statistics = findings_of(posterior).diagnostics, findings_of(posterior).statistics
     return (
-        f"{name}: fit() {seconds:.0f} s, {posterior._statistics['diverging'].sum():.0f} divergences, R-hat up to "
+        f"{name}: fit() {seconds:.0f} s, {statistics['diverging'].sum():.0f} divergences, R-hat up to "
         f"{table.r_hat.max():.3f}, at least {table[['ess_bulk', 'ess_tail']].min().min():.0f} effective draws, "
-        f"{posterior._statistics['n_steps'].mean():.0f} steps a draw"
+        f"{statistics['n_steps'].mean():.0f} steps a draw"
     )
 
 
@@ -58,7 +61,12 @@ def probits():
         for n in (1250, 2500, 5000):
             equations, data, truth = systems.probits(np.random.default_rng(0), n, size)
             model = bs.MixedProcess(equations, data)
-            seconds = timed(lambda model=model, truth=truth: model._problem.rows.total(model._theta(truth)), 3)[0]
+            seconds = timed(
+                lambda model=model, truth=truth: core_of(model).problem.likelihood.total(
+                    read_params(core_of(model).problem, truth)
+                ),
+                3,
+            )[0]
             yield f"{size} probits, {n:,} rows: gradient {1e6 * seconds / n:.2f} microseconds a row on one core"
         seconds, estimate = timed(model.mle)
         yield f"{size} probits, {n:,} rows: mle() {seconds:.1f} s, simulation error {estimate.simulation_error}"

@@ -16,7 +16,7 @@ import pytensor.tensor as pt
 import bayesel as bs
 from benchmarks import by_hand, common, peers
 from benchmarks.common import REGRESSORS, run_sections, selection_data, timed
-from tests import cases
+from tests.builders import cases
 
 
 def verdict(ratios, target):

@@ -7,8 +7,8 @@ import pytest
 import bayesel as bs
 from bayesel.distributions import UNSEEN, Heckman, HeckmanInterval, HeckmanProbit, Modulated, encode
 from bayesel.ops.interpreter import interpret
-from helpers import short_fit
-from zoo import DATA, fitted
+from builders.helpers import short_fit
+from builders.zoo import DATA, fitted
 
 EDGES = [-np.inf, 0, 2, np.inf]
 DISTRIBUTIONS = {

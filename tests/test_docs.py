@@ -11,7 +11,7 @@ import pytest
 
 import bayesel as bs
 from bayesel.models.base import Model
-from helpers import quiet
+from builders.helpers import quiet
 
 matplotlib.use("Agg")
 ROOT = Path(__file__).parent.parent

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import bayesel as bs
-from helpers import selection_data
+from builders.helpers import selection_data
 
 DATA = selection_data().assign(group=np.resize(list("abc"), 500), w=np.resize([1, 3], 500))
 FORMULAS = "s ~ x + z", "y ~ x + group"

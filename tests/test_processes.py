@@ -12,8 +12,8 @@ from pathlib import Path
 import pytest
 
 import bayesel as bs
-from helpers import short_fit
-from zoo import ZOO
+from builders.helpers import short_fit
+from builders.zoo import ZOO
 
 MODEL = "bs.Heckman('inlf ~ educ + kidslt6', 'lwage ~ educ', bs.load_data('mroz'))"
 
@@ -43,7 +43,8 @@ def test_an_interrupt_returns_the_draws_so_far_and_leaves_no_process(cores, tmp_
         model.fit(5, 5, 1, progressbar=False)
         print("ready", flush=True)
         posterior = model.fit(200_000, 20, cores={cores}, progressbar=False)
-        print(len(posterior._flat), len(multiprocessing.active_children()), posterior.params["outcome[educ]"])
+        draws = posterior.idata.posterior["rho"].size
+        print(draws, len(multiprocessing.active_children()), posterior.params["outcome[educ]"])
     """
     process = start(tmp_path, body, start_new_session=True)
     assert process.stdout.readline() == "ready\n"
@@ -75,7 +76,7 @@ def test_an_error_in_a_worker_reaches_the_caller(monkeypatch):
     def fail(*arguments):
         raise bs.DataError("from the worker")
 
-    monkeypatch.setattr("bayesel.inference.nuts.run_chain", fail)
+    monkeypatch.setattr("bayesel.inference.sampling.workers.run_chain", fail)
     with pytest.raises(bs.DataError, match="from the worker"):
         short_fit(ZOO["continuous"](), 5, cores=2, mp_ctx="fork")
 

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from bayesel.linear import triangular_root
+from bayesel.linear_algebra import triangular_root
 
 # R's tolerance, which also catches exact relations among columns that were stored in single precision.
 _RELATIVE_RESIDUAL = 1e-7

@@ -2,16 +2,20 @@
 
 import re
 import unicodedata
+from collections.abc import Callable, Hashable
 from decimal import Decimal
 from numbers import Real
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 from pandas.api import types
 
 from bayesel.errors import DataError, SpecificationError, listing, suggest
+
+type Label = Hashable  # One value of a column: a level, an id or a band.
+type Data = pd.DataFrame | SupportsToPandas
 
 _MISSING_MARK = re.compile(r"\.[a-z]?|\.\.+|-+|\?|n/?a|n\.a\.|nan|null|missing|#[a-z/0]+[!?]?", re.IGNORECASE)
 _NUMBER_LIKE = re.compile(r"[-+\u2212(]?[$€£]?\s*[-+\u2212]?[.,]?\d[\d.,'\u2019\s]*(e[-+]?\d+)?\s*[%$€£)-]?", re.I)
@@ -36,7 +40,13 @@ _BINARY_LABELS = [
 _NEGATIONS = ("no", "non", "not", "un")
 
 
-def as_frame(data: Any) -> pd.DataFrame:
+class SupportsToPandas(Protocol):
+    """A Polars frame, for one."""
+
+    def to_pandas(self) -> pd.DataFrame: ...
+
+
+def as_frame(data: Data) -> pd.DataFrame:
     """A pandas frame that later changes to the user's own leave alone."""
     if isinstance(data, pd.DataFrame):
         return data.copy(deep=False)  # Copy-on-write does the rest.
@@ -45,16 +55,21 @@ def as_frame(data: Any) -> pd.DataFrame:
     raise SpecificationError(f"data must be a pandas or Polars DataFrame, not {type(data).__name__}.")
 
 
-def as_columns(**arrays: Any) -> pd.DataFrame:
+def as_columns(**arrays: ArrayLike) -> pd.DataFrame:
     """Arrays as a frame, matched by position."""
     return pd.DataFrame(
         {name: pd.Series(values).array if np.ndim(values) else values for name, values in arrays.items()}
     )
 
 
-def column(frame: pd.DataFrame, name: str) -> pd.Series:
+def column(frame: pd.DataFrame, name: str, argument: str = "This argument") -> pd.Series:
     """One column, with blank text as missing and other text trimmed."""
-    if not isinstance(name, str | int) or name not in frame.columns:
+    if not isinstance(name, str | int):
+        raise SpecificationError(
+            f"{argument} must be a column's name, not a {type(name).__name__}. Add the values to the data first, and "
+            "then give the name of a column."
+        )
+    if name not in frame.columns:
         raise SpecificationError(f"There is no column {name!r}. {_explain_absence(name, frame)}")
     values = frame[name]
     if isinstance(values, pd.DataFrame):
@@ -79,11 +94,11 @@ def column(frame: pd.DataFrame, name: str) -> pd.Series:
     return values
 
 
-def _trim(value: Any) -> Any:
+def _trim(value: Label) -> Label:
     return (value.strip().strip("\ufeff") or None) if isinstance(value, str) else value
 
 
-def _map(values: pd.Series, function: Any) -> pd.Series:
+def _map(values: pd.Series, function: Callable[[Label], object]) -> pd.Series:
     try:
         codes, distinct = pd.factorize(values)
     except TypeError:
@@ -92,7 +107,7 @@ def _map(values: pd.Series, function: Any) -> pd.Series:
     return pd.Series(mapped[codes], values.index, dtype=object, name=values.name)
 
 
-def _explain_absence(name: Any, frame: pd.DataFrame) -> str:
+def _explain_absence(name: Label, frame: pd.DataFrame) -> str:
     headers = [str(header) for header in frame.columns]
     for separator in ";\t|,":
         if any(str(name) in (part.strip('" ') for part in h.split(separator)) for h in headers if separator in h):
@@ -121,7 +136,7 @@ def _parse(value: Any) -> float | None:
         return None
 
 
-def _text_error(name: Any, values: list[Any]) -> DataError:
+def _text_error(name: Label, values: list[Label]) -> DataError:
     if isinstance(values[0], pd.Interval):
         return DataError(f"Column {name!r} holds bands, not numbers. As a response, it needs bs.Interval(formula).")
     if any("," in str(value) and _NUMBER_LIKE.fullmatch(str(value)) for value in values):
@@ -173,7 +188,7 @@ def as_factor(values: pd.Series) -> pd.Series:
     if is_number(values):
         levels = pd.Categorical(values, sorted(distinct), ordered=True)
         return pd.Series(levels.rename_categories(plain_number), values.index, name=values.name)
-    spellings: dict[str, Any] = {}
+    spellings: dict[str, Label] = {}
     for value in distinct:
         if (other := spellings.setdefault(unicodedata.normalize("NFKC", str(value)).casefold(), value)) is not value:
             raise DataError(
@@ -188,7 +203,7 @@ def plain_number(value: float) -> float | int:
     return int(value) if float(value).is_integer() else float(value)
 
 
-def binary_labels(values: pd.Series) -> dict[Any, float]:
+def binary_labels(values: pd.Series) -> dict[Label, float]:
     """Map each value of a yes-or-no column to 0 or 1."""
     distinct = list(values.dropna().unique())
     words = {value: re.sub(r"[\s_-]+", "", value.casefold()) if isinstance(value, str) else "" for value in distinct}
@@ -216,6 +231,11 @@ def binary(values: pd.Series) -> NDArray:
     """A yes-or-no column as 0 and 1. Missing values stay NaN."""
     labels = binary_labels(values)
     return values.to_numpy() if is_number(values) else _map(values, labels.get).to_numpy(float, na_value=np.nan)
+
+
+def says_yes(frame: pd.DataFrame, name: str) -> NDArray:
+    """Where a yes-or-no column says yes."""
+    return binary(column(frame, name)) == 1
 
 
 def rows_of(values: pd.Series | pd.DataFrame, chosen: NDArray) -> str:

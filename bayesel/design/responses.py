@@ -9,9 +9,10 @@ import pandas as pd
 from formulae.terms import Call
 from formulae.transforms import TRANSFORMS
 from numpy.typing import NDArray
+from pandas.api.extensions import ExtensionArray
 
 from bayesel.design import columns
-from bayesel.design.columns import column, is_categorical, is_number, numbers, rows_of
+from bayesel.design.columns import Label, column, is_categorical, is_number, numbers, rows_of
 from bayesel.design.formulas import Formula
 from bayesel.errors import DataError, SpecificationError, listing, suggest
 
@@ -55,14 +56,14 @@ def _evaluate(node: Any, formula: Formula, rows: pd.DataFrame) -> NDArray:
         raise DataError(f"Cannot evaluate the response of {formula.text!r} as one number a row: {error}") from error
 
 
-def write_numbers(formula: Formula, values: NDArray) -> dict[str, Any]:
+def write_numbers(formula: Formula, values: NDArray) -> dict[str, NDArray]:
     """The column that would give these values of the response."""
     if not isinstance(formula.response, Call):
         return {formula.response_columns[0]: values}
     return _invert(formula.response.call, values)
 
 
-def _invert(node: Any, values: NDArray) -> dict[str, Any]:
+def _invert(node: Any, values: NDArray) -> dict[str, NDArray]:
     if hasattr(node, "name"):
         return {node.name: values}
     function = getattr(node, "callee", "").rpartition(".")[2]
@@ -81,11 +82,11 @@ def limit(value: float | str | None, rows: pd.DataFrame, open_end: float) -> NDA
 class Levels:
     """The categories of a discrete response."""
 
-    labels: tuple[Any, ...]
+    labels: tuple[Label, ...]
     template: pd.Series  # One value of the user's column for each category, in the user's type.
 
     @classmethod
-    def of(cls, labels: Sequence[Any], codes: NDArray, original: pd.Series) -> "Levels":
+    def of(cls, labels: Sequence[Label], codes: NDArray, original: pd.Series) -> "Levels":
         first = [np.argmax(codes == code) for code in range(len(labels))]
         template = original.iloc[first].reset_index(drop=True)
         for code, position in enumerate(first):
@@ -94,18 +95,23 @@ class Levels:
                 template.iloc[code] = labels[code]
         return cls(tuple(labels), template)
 
-    def write(self, codes: NDArray) -> Any:
+    def write(self, codes: NDArray) -> ExtensionArray:
         """The user's values for these codes, which may be NaN."""
         template, codes = self.template, np.nan_to_num(codes, nan=-1).astype(int)
         if (codes < 0).any() and template.dtype == bool:
             template = template.astype(float)
         return template.reindex(codes).array
 
-    def code(self, value: Any, name: str) -> int:
+    def code(self, value: Label, name: str) -> int:
         for candidates in (self.labels, self.template, [str(label) for label in self.labels]):
             if value in list(candidates):
                 return list(candidates).index(value)
         raise SpecificationError(f"Response {name!r} has no level {value!r}. {suggest(value, self.labels)}")
+
+
+def write(formula: Formula, levels: Levels | None, values: NDArray) -> dict[str, NDArray | ExtensionArray]:
+    """The user's column for these codes of the levels or, if there are none, for these numbers."""
+    return write_numbers(formula, values) if levels is None else {formula.written: levels.write(values)}
 
 
 def _original(formula: Formula, rows: pd.DataFrame, values: pd.Series) -> pd.Series:
@@ -147,7 +153,7 @@ def read_ordered(formula: Formula, rows: pd.DataFrame) -> tuple[NDArray, Levels]
     return codes, Levels.of(labels, codes, _original(formula, rows, values))
 
 
-def read_choice(formula: Formula, rows: pd.DataFrame, alternatives: Sequence[Any] | None) -> tuple[NDArray, Levels]:
+def read_choice(formula: Formula, rows: pd.DataFrame, alternatives: Sequence[Label] | None) -> tuple[NDArray, Levels]:
     values = response(formula, rows)
     factor = columns.as_factor(values)
     labels = list(factor.cat.categories if alternatives is None else alternatives)
@@ -235,7 +241,7 @@ def _read_pair(formula: Formula, rows: pd.DataFrame) -> Bands:
     return Bands(lower, upper, np.array([points[:-1], points[1:]]) if shared else None, None)
 
 
-def write_pair(formula: Formula, lower: NDArray, upper: NDArray) -> dict[str, Any]:
+def write_pair(formula: Formula, lower: NDArray, upper: NDArray) -> dict[str, NDArray]:
     assert formula.response is not None
     first, second = formula.response.call.args
     return _invert(first, lower) | _invert(second, upper)

@@ -2,14 +2,13 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
-from bayesel.design.columns import as_columns, binary, column, numbers, rows_of
-from bayesel.errors import DataError, DataWarning, SpecificationError, warn
+from bayesel.design.columns import as_columns, binary, column, numbers, rows_of, says_yes
+from bayesel.errors import DataError, DataWarning, warn
 
 
 @dataclass(frozen=True)
@@ -20,6 +19,17 @@ class Sample:
     kept: NDArray
     weights: NDArray
     left_out: Mapping[str, int]
+
+    def clusters(self, name: str | None) -> NDArray | None:
+        """A number from 0 for each row's cluster."""
+        if name is None:
+            return None
+        codes, labels = pd.factorize(column(self.frame, name, "cluster"))
+        if (codes < 0).any():
+            raise DataError(f"Cluster column {name!r} is missing in {rows_of(self.frame, codes < 0)}.")
+        if len(labels) < 2:
+            raise DataError(f"Cluster column {name!r} has only one value.")
+        return codes
 
 
 class RowLedger:
@@ -50,7 +60,7 @@ class RowLedger:
     def flag(self, name: str, rows: NDArray | bool = True) -> NDArray:
         """Where a yes-or-no column says yes."""
         self.require([name], rows)
-        return binary(column(self._frame, name)) == 1
+        return says_yes(self._frame, name)
 
     def close(self, weights: str | None, applies: NDArray | bool = True) -> Sample:
         count = len(self._frame)
@@ -71,22 +81,20 @@ class RowLedger:
         return Sample(self._frame if kept.all() else self._frame[kept], kept, mass[kept], left_out)
 
     def _read_weights(self, name: str, applies: NDArray | bool) -> NDArray:
-        if not isinstance(name, str):
-            raise SpecificationError("weights must be the name of a column.")
+        mass = numbers(column(self._frame, name, "weights"))
         self.require([name], applies)
-        mass = numbers(column(self._frame, name))
         if (mass < 0).any():
             raise DataError(f"Weights in column {name!r} are negative in {rows_of(self._frame, mass < 0)}.")
         return mass
 
 
-def read_mask(where: Any, frame: pd.DataFrame) -> NDArray:
+def read_mask(where: ArrayLike, frame: pd.DataFrame) -> NDArray:
     """A user's boolean mask, in the order of the frame's rows."""
     if isinstance(where, pd.Series) and not where.index.equals(frame.index):
         if not where.index.is_unique or not frame.index.isin(where.index).all():
             raise DataError("The index of the where= mask does not match the data's. Build it from the same frame.")
         where = where.reindex(frame.index)
-    if np.ndim(where) != 1 or len(where) != len(frame):
+    if np.shape(where) != (len(frame),):
         raise DataError(
             f"where= must be a column name, or a boolean mask with one entry for each of {len(frame)} rows."
         )

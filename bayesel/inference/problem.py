@@ -8,16 +8,18 @@ from typing import Literal, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from bayesel.errors import SpecificationError
-from bayesel.inference.climb import Mode
-from bayesel.inference.hierarchy import Hierarchy
-from bayesel.inference.layout import Layout
-from bayesel.inference.objective import Objective
-from bayesel.inference.priors import JointPrior
-from bayesel.inference.restrictions import Constraint, Restrictions, restrict
-from bayesel.inference.rows import Rows
-from bayesel.inference.search import Plan, find_modes
-from bayesel.inference.space import Space
+from bayesel.errors import SpecificationError, check_choice
+from bayesel.inference.bound_graph import BoundGraph
+from bayesel.inference.optimize.modes import Plan, find_modes
+from bayesel.inference.optimize.newton import Mode
+from bayesel.inference.optimize.objective import Objective
+from bayesel.inference.parameters.derived import Derived
+from bayesel.inference.parameters.hierarchy import Hierarchy
+from bayesel.inference.parameters.layout import Layout
+from bayesel.inference.parameters.priors import JointPrior
+from bayesel.inference.parameters.restrictions import Constraint, Restrictions, restrict
+from bayesel.inference.parameters.space import Space
+from bayesel.inference.sampling.nuts import Tuning
 from bayesel.parallel import threads
 
 # The likelihood alone; with the prior; and with the Jacobian too, which makes it a density of the coordinates.
@@ -27,13 +29,33 @@ type Target = Literal["mle", "map", "posterior"]
 @dataclass(frozen=True)
 class Problem:
     layout: Layout
-    rows: Rows
+    likelihood: BoundGraph
     fixed: Mapping[int, float]
     constraints: Sequence[Constraint]
     restrictions: Restrictions
     prior: JointPrior
     plan: Plan
     hierarchies: Sequence[Hierarchy]
+    derived: Sequence[Derived]
+    tuning: Tuning  # The sampler's defaults.
+
+    @cached_property
+    def derived_names(self) -> list[str]:
+        return [name for item in self.derived for name in item.names(self.layout)]
+
+    @property
+    def names(self) -> list[str]:
+        """Of the parameters, and then of the derived quantities."""
+        return [*self.layout.names, *self.derived_names]
+
+    def derive(self, thetas: NDArray) -> NDArray:
+        """The derived quantities of one parameter vector, or of each along the last axis."""
+        parts = [np.apply_along_axis(item, -1, thetas[..., self.layout[item.source]]) for item in self.derived]
+        return np.concatenate([thetas[..., :0], *parts], axis=-1)
+
+    def with_derived(self, thetas: NDArray) -> NDArray:
+        """The values that go with ``names``."""
+        return np.concatenate([thetas, self.derive(thetas)], axis=-1)
 
     @cached_property
     def natural_space(self) -> Space:
@@ -46,11 +68,12 @@ class Problem:
     def objective(self, target: Target, start: NDArray | None = None) -> Objective:
         start = self.layout.start if start is None else start
         if target == "mle":
-            return Objective(self.rows, self.natural_space, start, None, jacobian=False)
-        return Objective(self.rows, self.prior_space, start, self.prior, jacobian=target == "posterior")
+            return Objective(self.likelihood, self.natural_space, start, None, jacobian=False)
+        return Objective(self.likelihood, self.prior_space, start, self.prior, jacobian=target == "posterior")
 
     def modes(self, target: Target, start: NDArray | None = None, search: bool = True) -> list[Mode]:
         """The highest mode, then any others."""
+        check_choice("value of search", search, (True, False))
         with threads():
             return find_modes(self.objective(target, start), self.plan, search, given_start=start is not None)
 

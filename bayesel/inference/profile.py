@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from scipy import optimize, special
 
 from bayesel.errors import ConvergenceWarning, SpecificationError, check_fraction, warn
-from bayesel.inference.climb import climb
+from bayesel.inference.optimize.newton import climb
 from bayesel.inference.problem import Problem
 from bayesel.parallel import threads
 

@@ -37,10 +37,10 @@ LINKS = {
 class Law:
     """An outcome's distribution in each row. ``first`` and ``second`` are its kernel's parameters."""
 
-    first: Any
-    second: Any
-    mean: Any
-    trials: Any
+    first: Tensor | NDArray
+    second: Tensor | NDArray
+    mean: Tensor | NDArray
+    trials: Tensor | NDArray
 
 
 @dataclass(frozen=True)

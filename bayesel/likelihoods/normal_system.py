@@ -11,10 +11,10 @@ import numpy as np
 import pytensor.tensor as pt
 from numpy.typing import NDArray
 
+from bayesel.correlations import Pair
 from bayesel.kernels.points import GHK
 from bayesel.ops.kernel_op import Tensor
 from bayesel.ops.normal import normal_logprob
-from bayesel.patterns import Pair
 
 type Tensors = Mapping[str, Tensor]
 

@@ -1,54 +1,38 @@
-"""What the four models share: their options, their fits and their printed form."""
+"""What users can call on any model."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from concurrent.futures import Executor
 from dataclasses import replace
 from functools import cached_property
+from multiprocessing.context import BaseContext
 from typing import Any, Literal, Self
 
-import numpy as np
 import pandas as pd
 import pymc as pm
 import xarray as xr
-from numpy.typing import NDArray
 
-from bayesel.design.columns import binary, binary_labels, column
-from bayesel.design.formulas import Formula, using_only
-from bayesel.design.sample import Sample
 from bayesel.errors import (
-    DataError,
-    SpecificationError,
+    Seed,
     check_count,
     checks_keywords,
-    collected_warnings,
     generator,
-    suggest,
 )
-from bayesel.inference.chain import Tuning
-from bayesel.inference.layout import Layout
-from bayesel.inference.problem import Problem
-from bayesel.inference.restrictions import restrict
-from bayesel.inference.rows import Graph, Rows
-from bayesel.inference.search import Plan
-from bayesel.kernels.points import GHK
-from bayesel.models import fitting
-from bayesel.models.indices import Indexer
-from bayesel.models.options import Params, read_constraints, read_fixed, read_params, read_start
-from bayesel.models.printing import describe
-from bayesel.models.priors import Default, UserPriors, joint_prior, named_positions, read_priors
-from bayesel.models.pymc_model import build_pymc_model
-from bayesel.parallel import threads
-from bayesel.results import trees
+from bayesel.inference.optimize.covariance import CovarianceOptions
+from bayesel.inference.parameters.layout import Params
+from bayesel.inference.sampling.workers import Workers
+from bayesel.models.common import fitting
+from bayesel.models.common.options import read_params
+from bayesel.models.common.printing import describe
+from bayesel.models.common.pymc_model import build_pymc_model
+from bayesel.models.common.variants import rebuild
+from bayesel.parallel import available_cores, threads
+from bayesel.results import arviz_groups
+from bayesel.results.contract import HasCore
 from bayesel.results.estimate import Estimate
 from bayesel.results.posterior import Posterior
-from bayesel.results.protocol import Contrast, Observed, Predictor, Request
-
-type Seed = int | np.random.Generator | None
-
-_RESCRAMBLINGS = 8
 
 
-class Model:
+class Model(HasCore):
     """Base of the four models. A model never changes, and never changes its data frame.
 
     Every model takes these options.
@@ -66,66 +50,9 @@ class Model:
         Linear constraints on coefficients. ``({"a[x]": 1, "b[x]": -1}, 0)`` makes two of them equal.
     """
 
-    _arguments: dict[str, Any]
-    _sample: Sample
-    _problem: Problem
-    _indexer: Indexer
-    _usual_tuning = Tuning(draws=1000, tune=300, target_accept=None, max_treedepth=10)
-    _association: tuple[str, ...] = ()  # The variables that measure selection or dependence.
-
-    def _set_problem(
-        self,
-        layout: Layout,
-        rows: Rows,
-        defaults: Mapping[str, Default],
-        plan: Plan,
-        own_fixed: Mapping[int, float] | None = None,
-        priors: UserPriors = None,
-    ) -> None:
-        """Apply the common options. A model may fix more parameters, or pass the user's priors in its own terms."""
-        arguments = self._arguments
-        arguments["priors"] = read_priors(arguments["priors"])
-        fixed = read_fixed(layout, {} if arguments["fixed"] is None else arguments["fixed"])
-        constraints = read_constraints(layout, arguments["constraints"] or ())
-        arguments["fixed"] = {layout.names[position]: value for position, value in fixed.items()}
-        arguments["constraints"] = [({layout.names[p]: w for p, w in row.items()}, total) for row, total in constraints]
-
-        fixed |= own_fixed or {}
-        priors = arguments["priors"] if priors is None else priors
-        restrictions = restrict(layout, fixed, constraints, named_positions(layout, priors))
-        prior = joint_prior(layout, restrictions, {**defaults, **self._indexer.defaults(layout)}, priors)
-        self._problem = Problem(
-            layout, rows, fixed, constraints, restrictions, prior, plan, self._indexer.hierarchies(layout)
-        )
-        space = self._problem.natural_space
-        if len(rows) < len(space):
-            raise DataError(f"The model has {len(space)} parameters but only {len(rows)} rows.")
-        if fixed:
-            self._problem.check_fixed()
-
-    def __reduce__(self) -> tuple:
+    def __reduce__(self) -> tuple[Callable[..., Self], tuple[object, ...]]:
         """formulae's objects do not pickle, so a model travels as its arguments."""
-        return rebuild, (type(self), self._arguments, self._scope)
-
-    @property
-    def _scope(self) -> dict[str, Any]:
-        return {name: value for formula in self._formulas for name, value in formula.extras.items()}
-
-    def _with(self, **changes: Any) -> Self:
-        return rebuild(type(self), self._arguments | changes, self._scope)
-
-    def _holding(self, values: Mapping[str, float]) -> Self:
-        """With more parameters fixed, and without the priors that they no longer need."""
-        same = {*values, *(["tau", "theta"] if values.keys() & {"tau", "theta"} else [])}
-        fixed, priors = {k: v for k, v in self._arguments["fixed"].items() if k not in same}, self._arguments["priors"]
-        if isinstance(priors, dict):
-            layout, held = self._problem.layout, [p for name in [*fixed, *same] for p in self._problem.layout[name]]
-            priors = {
-                k: v
-                for k, v in priors.items()
-                if k not in same and not (len(layout[k]) and np.isin(layout[k], held).all())
-            }
-        return self._with(fixed=fixed | dict(values), priors=priors)
+        return rebuild, (type(self), self._core.arguments, self._core.scope)
 
     @cached_property
     def pymc_model(self) -> pm.Model:
@@ -133,7 +60,7 @@ class Model:
 
         Its likelihood is a potential, ``log_likelihood``, with one entry for each row.
         """
-        return build_pymc_model(self._problem)
+        return build_pymc_model(self._core.problem)
 
     @checks_keywords
     def fit(
@@ -149,7 +76,7 @@ class Model:
         start: Params | None = None,
         search: bool = True,
         progressbar: bool = True,
-        mp_ctx: Any = None,
+        mp_ctx: str | BaseContext | None = None,
     ) -> Posterior:
         """Sample the posterior by NUTS, started and preconditioned from its highest mode.
 
@@ -182,16 +109,12 @@ class Model:
         -------
         Posterior
         """
-        asked: dict[str, Any] = {
-            "draws": draws,
-            "tune": tune,
-            "target_accept": target_accept,
-            "max_treedepth": max_treedepth,
-        }
-        tuning = replace(self._usual_tuning, **{name: value for name, value in asked.items() if value is not None})
-        return fitting.posterior(
-            self, tuning, chains, random_seed, cores, self._start(start), search, progressbar, mp_ctx
-        )
+        check_count("chains", chains)
+        asked = {"draws": draws, "tune": tune, "target_accept": target_accept, "max_treedepth": max_treedepth}
+        given: dict[str, Any] = {name: value for name, value in asked.items() if value is not None}
+        tuning, streams = replace(self._core.problem.tuning, **given), generator(random_seed).spawn(chains)
+        workers = Workers(available_cores() if cores is None else cores, mp_ctx, progressbar)
+        return Posterior(self, fitting.sample(self._core, tuning, streams, workers, start, search))
 
     @checks_keywords
     def mle(
@@ -233,8 +156,8 @@ class Model:
         Estimate
             The highest mode that was found. The others are in its ``other_modes``.
         """
-        errors = fitting.Errors(cov, cluster, replications, random_seed, executor, progressbar)
-        return fitting.estimate(self, "mle", errors, self._start(start), search)
+        options = CovarianceOptions(cov, cluster, replications, random_seed, executor, progressbar)
+        return Estimate(self, fitting.maximise(self._core, "mle", options, start, search))
 
     @checks_keywords
     def map(self, start: Params | None = None, search: bool = True) -> Estimate:
@@ -250,7 +173,7 @@ class Model:
         Estimate
             Its standard errors come from the curvature of the log posterior.
         """
-        return fitting.estimate(self, "map", fitting.Errors(), self._start(start), search)
+        return Estimate(self, fitting.maximise(self._core, "map", CovarianceOptions(), start, search))
 
     def loglik(self, params: Params) -> float:
         """Evaluate the log-likelihood.
@@ -259,14 +182,15 @@ class Model:
         ----------
         params : mapping
             A value for each free parameter, by name. A variable's name may take all of its elements at once. A
-            copula's ``tau`` may stand in for its ``theta``.
+            derived quantity may stand in for its parameter.
 
         Returns
         -------
         float
         """
+        problem = self._core.problem
         with threads():
-            return float(self._problem.rows.values(self._theta(params)) @ self._sample.weights)
+            return problem.likelihood.value(read_params(problem, params))
 
     @checks_keywords
     def simulate(self, params: Params, random_seed: Seed = None) -> pd.DataFrame:
@@ -285,8 +209,8 @@ class Model:
             Those rows, with the response columns replaced, in the form in which they came. Responses that would
             not be seen are missing.
         """
-        rng = generator(random_seed)
-        return self._simulated_frame(self._draw(self._theta(params, rng), rng))
+        core, rng = self._core, generator(random_seed)
+        return core.simulated_frame(core.draw(read_params(core.problem, params, rng), rng))
 
     @checks_keywords
     def prior_predictive(self, draws: int = 500, random_seed: Seed = None) -> xr.DataTree:
@@ -305,101 +229,7 @@ class Model:
         """
         check_count("draws", draws)
         rng = generator(random_seed)
-        return trees.prior_tree(self, self._problem.draw_prior(draws, rng)[None], rng)
-
-    def _simulated_frame(self, drawn: Mapping[str, NDArray]) -> pd.DataFrame:
-        written = self._write(drawn)
-        # A response such as I(x > 0) cannot be undone. Its old column must not pass for a simulated one.
-        stale = {name for formula in self._formulas for name in formula.response_columns} - written.keys()
-        return self._sample.frame.drop(columns=list(stale)).assign(**written)
-
-    def _simulated(self, theta: NDArray, rng: np.random.Generator) -> Self:
-        """The same model, of responses drawn at these parameters."""
-        return self._with(data=self._simulated_frame(self._draw(theta, rng)))
-
-    def _contrast(self, treatment: str, outcome: Any, frame: pd.DataFrame) -> Contrast:
-        """A treatment that has no equation is exogenous, so its effect does not depend on who took it."""
-        request = Request("population", outcome)
-        variables = self._predictor(request, frame.iloc[:1], False).variables
-        if treatment not in variables:
-            raise SpecificationError(
-                f"Treatment {treatment!r} is no regressor of the outcome. {suggest(treatment, variables)}"
-            )
-        labels = binary_labels(values := column(frame, treatment))
-        states = sorted(labels, key=labels.__getitem__)
-        low, high = (self._predictor(request, frame.assign(**{treatment: state}), False).function for state in states)
-        return Contrast(lambda theta: high(theta) - low(theta), binary(values))
-
-    def _error_density(self, equation: str | None, at: Any, theta: NDArray) -> tuple[NDArray, Predictor]:
-        raise SpecificationError(
-            "error_density() applies to CopulaSieve models. The others assume their errors' shape."
-        )
-
-    def _as_numbers(self, drawn: Mapping[str, NDArray]) -> dict[str, NDArray]:
-        return dict(drawn)
-
-    @property
-    def _formulas(self) -> list[Formula]:
-        raise NotImplementedError
-
-    @property
-    def _other_columns(self) -> list[str]:
-        """Columns that the model reads outside its formulas."""
-        raise NotImplementedError
-
-    def _observed(self) -> dict[str, Observed]:
-        raise NotImplementedError
-
-    def _predictor(self, request: Request, frame: pd.DataFrame, strict: bool) -> Predictor:
-        """With ``strict``, a value that cannot be used is an error. Without, its row is NaN."""
-        raise NotImplementedError
-
-    def _uncorrected(self, equation: str | None) -> tuple[str, "Model"]:
-        """An equation's name, and a model that has its coefficients but ignores selection."""
-        raise NotImplementedError
-
-    def _draw(self, theta: NDArray, rng: np.random.Generator) -> dict[str, NDArray]:
-        """Each equation's simulated response as numbers, NaN where it is not seen."""
-        raise NotImplementedError
-
-    def _write(self, drawn: Mapping[str, NDArray]) -> dict[str, Any]:
-        """Simulated responses as the user's columns."""
-        raise NotImplementedError
-
-    def _equation_lines(self) -> list[str]:
-        raise NotImplementedError
-
-    def _derived(self, theta: NDArray) -> dict[str, float]:
-        """Functions of the parameters that results report beside them."""
-        return {}
-
-    def _underived(self, params: Params) -> Params:
-        """A user's values, with derived ones turned into parameters or left out."""
-        return params
-
-    def _simulation_error(self, theta: NDArray) -> float | None:
-        """The standard deviation of the log-likelihood over sets of simulation points, if it uses any."""
-        return None
-
-    def _spread_over_points(self, theta: NDArray, ghk: GHK, likelihood_with: Callable[[GHK], Graph]) -> float:
-        rows = self._problem.rows
-        others = [likelihood_with(replace(ghk, seed=ghk.seed + 1 + k)) for k in range(_RESCRAMBLINGS)]
-        logliks = [replace(rows, graph=graph).values(theta) @ rows.weights for graph in others]
-        return float(np.std(logliks, ddof=1) / rows.weights.mean())
-
-    def _theta(self, params: Params, rng: np.random.Generator | None = None) -> NDArray:
-        return read_params(self._problem, self._underived(params), rng)
-
-    def _start(self, start: Params | None) -> NDArray | None:
-        return None if start is None else read_start(self._problem, self._underived(start))
+        return arviz_groups.prior_tree(self._core, self._core.problem.draw_prior(draws, rng)[None], rng)
 
     def __repr__(self) -> str:
-        return describe(
-            type(self).__name__, self._equation_lines(), self._sample, self._arguments["weights"], self._problem
-        )
-
-
-def rebuild[M: Model](kind: type[M], arguments: Mapping[str, Any], scope: Mapping[str, Any]) -> M:
-    """Build a model again, without repeating its warnings. ``scope`` holds its formulas' own functions."""
-    with collected_warnings(), using_only(scope):
-        return kind(**arguments)
+        return describe(type(self).__name__, self._core)

@@ -8,6 +8,7 @@ from typing import Any
 import numba
 import numpy as np
 import pytensor.tensor as pt
+from numba.core.dispatcher import Dispatcher
 from numpy.typing import NDArray
 from pytensor.gradient import DisconnectedType
 from pytensor.graph import Apply, Op
@@ -29,7 +30,7 @@ class KernelOp(Op):
 
     __props__ = ("module", "name", "options", "constants", "values")
 
-    def __init__(self, kernel: Any, options: tuple = (), constants: int = 0, values: int = 1) -> None:
+    def __init__(self, kernel: Dispatcher, options: tuple = (), constants: int = 0, values: int = 1) -> None:
         self.module, self.name = kernel.__module__, kernel.__name__  # Names, so that the Op pickles.
         self.options, self.constants, self.values = options, constants, values
 
@@ -37,16 +38,16 @@ class KernelOp(Op):
         return self.name
 
     @property
-    def kernel(self) -> Any:
+    def kernel(self) -> Dispatcher:
         return getattr(importlib.import_module(self.module), self.name)
 
     def value(self, *inputs: Tensor) -> Tensor:
         return self(*inputs)[0]
 
-    def _varying(self, inputs: Sequence[Any]) -> Sequence[Any]:
+    def _varying[T](self, inputs: Sequence[T]) -> Sequence[T]:
         return inputs[: len(inputs) - self.constants]
 
-    def _shapes(self, shapes: Sequence[Sequence[Any]]) -> list[tuple]:
+    def _shapes(self, shapes: Sequence[Sequence[Tensor | int | None]]) -> list[tuple]:
         leading, rows = (self.values,) if self.values > 1 else (), shapes[0][-1]
         return [(*leading, rows), *((*leading, *shape[:-1], rows) for shape in self._varying(shapes))]
 
@@ -55,7 +56,7 @@ class KernelOp(Op):
         shapes = self._shapes([x.type.shape for x in tensors])
         return Apply(self, tensors, [pt.tensor(dtype="float64", shape=shape) for shape in shapes])
 
-    def infer_shape(self, node: Apply, shapes: Sequence[Sequence[Any]]) -> list[tuple]:
+    def infer_shape(self, node: Apply, shapes: Sequence[Sequence[Tensor | int | None]]) -> list[tuple]:
         return self._shapes(shapes)
 
     def as_function(self) -> Callable[..., tuple[NDArray, ...]]:
@@ -89,7 +90,7 @@ class KernelOp(Op):
 
 
 @register_funcify_and_cache_key(KernelOp)
-def _compile(op: KernelOp, node: Apply, **kwargs: Any) -> tuple[Any, str]:
+def _compile(op: KernelOp, node: Apply, **kwargs: Any) -> tuple[Dispatcher, str]:
     arrays = tuple(numba.types.Array(numba.float64, x.ndim, "C") for x in node.inputs)
     kernel, symbol = by_symbol(op.kernel, arrays + tuple(map(numba.typeof, op.options)))
     names = [f"x{position}" for position in range(len(node.inputs))]

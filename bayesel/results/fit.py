@@ -1,59 +1,45 @@
 """The questions that an estimate and a posterior answer alike."""
 
 import os
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
+import xarray as xr
 
-from bayesel.design.columns import as_frame
+from bayesel.design.columns import Data, Label, as_frame
 from bayesel.errors import SpecificationError, check_choice, check_fraction, checks_keywords
 from bayesel.parallel import threads
-from bayesel.results import effects, storage
-from bayesel.results.protocol import COLUMNS, KINDS, Model, Request
+from bayesel.results import effects
+from bayesel.results.contract import COLUMNS, KINDS, Core, Request
+from bayesel.results.findings import HasFindings, Uncertain
+from bayesel.results.io import storage
 
 _MOST_VALUES = 10_000_000  # Held at once: rows times draws.
 
 
-class Fit:
+class Fit[T: Uncertain](HasFindings[T]):
     """Base of `Estimate` and `Posterior`.
 
     Each answer is a frame with columns ``estimate``, ``std_error``, ``lower`` and ``upper``. An estimate gives them
     by the delta method. A posterior gives the mean, the standard deviation and an equal-tailed interval.
     """
 
-    model: Model
-
-    def _summarise(self, function: Callable[[NDArray], NDArray], level: float) -> NDArray:
-        """The four columns, stacked on a new first axis."""
-        raise NotImplementedError
-
     @property
-    def _centre(self) -> NDArray:
-        """One typical parameter vector."""
-        raise NotImplementedError
+    def _core(self) -> Core:
+        return self._findings.core
 
-    @property
-    def _evaluations_held(self) -> int:
-        return 8
-
-    def _contents(self) -> tuple[dict[str, Any], Mapping[str, Any]]:
-        """What to save: the constructor's arguments, and any ArviZ groups."""
-        raise NotImplementedError
-
-    def _frame(self, data: Any) -> pd.DataFrame:
-        return self.model._sample.frame if data is None else as_frame(data)
+    def _groups_to_save(self) -> Mapping[str, xr.Dataset]:
+        return {}
 
     @checks_keywords
     def predict(
         self,
         kind: str,
-        data: Any = None,
+        data: Data | None = None,
         *,
         equation: str | None = None,
-        given: Mapping[str, Any] | None = None,
+        given: Mapping[str, Label] | None = None,
         level: float = 0.95,
     ) -> pd.DataFrame:
         """Predict for each row.
@@ -81,13 +67,16 @@ class Fit:
             A row for each row, NaN where a regressor is missing. For "probabilities", each of the four columns
             holds a column for each level, so that ``result["estimate"]`` is rows by levels.
         """
-        request, frame = _request(kind, equation, given, level), self._frame(data)
+        request, frame = (
+            _request(kind, equation, given, level),
+            self._core.sample.frame if data is None else as_frame(data),
+        )
         with threads():
-            labels = self.model._predictor(request, frame.iloc[:1], data is not None).labels
-            size = max(1, _MOST_VALUES // (self._evaluations_held * len(labels or [None])))
+            labels = self._core.predictor(request, frame.iloc[:1], data is not None).labels
+            size = max(1, _MOST_VALUES // (self._findings.evaluations_held * len(labels or [None])))
             parts = [
-                self._summarise(
-                    self.model._predictor(request, frame.iloc[first : first + size], data is not None).function, level
+                self._findings.summarise(
+                    self._core.predictor(request, frame.iloc[first : first + size], data is not None).function, level
                 )
                 for first in range(0, max(len(frame), 1), size)
             ]
@@ -100,11 +89,11 @@ class Fit:
         kind: str,
         variables: str | Sequence[str] | None = None,
         *,
-        at: Mapping[str, Any] | None = None,
+        at: Mapping[str, Label] | None = None,
         by: str | Sequence[str] | None = None,
-        data: Any = None,
+        data: Data | None = None,
         equation: str | None = None,
-        given: Mapping[str, Any] | None = None,
+        given: Mapping[str, Label] | None = None,
         level: float = 0.95,
     ) -> pd.DataFrame:
         """Average marginal effects on a prediction, through every equation and term that a column enters.
@@ -130,7 +119,9 @@ class Fit:
         """
         request = _request(kind, equation, given, level)
         with threads():
-            return effects.average_effects(self, request, data, variables, {} if at is None else at, by, level)
+            return effects.average_effects(
+                self._findings, request, data, variables, {} if at is None else at, by, level
+            )
 
     @checks_keywords
     def treatment_effects(
@@ -157,20 +148,20 @@ class Fit:
         """
         check_fraction("level", level)
         with threads():
-            return effects.treatment_effects(self, treatment, outcome, level)
+            return effects.treatment_effects(self._findings, treatment, outcome, level)
 
     @checks_keywords
     def error_density(
         self, equation: str | None = None, at: Sequence[float] | None = None, *, level: float = 0.95
     ) -> pd.DataFrame:
-        """The fitted density of one error of a `CopulaSieve` model.
+        """The fitted density of one error, in a model that estimates its shape, as `CopulaSieve` does.
 
         Parameters
         ----------
         equation : str, optional
             By default, the outcome.
         at : sequence of float, optional
-            Errors, in the response's units. By default, a grid over four standard deviations each way.
+            CovarianceOptions, in the response's units. By default, a grid over four standard deviations each way.
         level : float
             The pointwise intervals' coverage.
 
@@ -180,8 +171,13 @@ class Fit:
             Indexed by the error.
         """
         check_fraction("level", level)
-        errors, predictor = self.model._error_density(equation, at, self._centre)
-        return pd.DataFrame(self._summarise(predictor.function, level).T, pd.Index(errors, name="error"), COLUMNS)
+        *_, shape = self._core.error_shapes(equation).values()
+        if at is None:
+            errors = shape.scale(self._findings.centre) * np.linspace(-4, 4, 161)
+        else:
+            errors = np.array(at, dtype=float, ndmin=1)
+        found = self._findings.summarise(shape.density(errors), level)
+        return pd.DataFrame(found.T, pd.Index(errors, name="error"), COLUMNS)
 
     def save(self, path: str | os.PathLike) -> None:
         """Write one netCDF file, which `load` reads back. It replaces any old file only once it is complete.
@@ -192,10 +188,10 @@ class Fit:
         ----------
         path : str or path
         """
-        storage.save(self.model, type(self).__name__, *self._contents(), path)
+        storage.save(type(self.model).__name__, type(self).__name__, self._findings, self._groups_to_save(), path)
 
 
-def _request(kind: str, equation: str | None, given: Mapping[str, Any] | None, level: float) -> Request:
+def _request(kind: str, equation: str | None, given: Mapping[str, Label] | None, level: float) -> Request:
     if not isinstance(kind, str):
         raise SpecificationError("The first argument is the kind of prediction, such as 'selected'. Data come second.")
     check_choice("kind", kind, KINDS)

@@ -13,7 +13,7 @@ from bayesel.design import columns, responses
 from bayesel.design.formulas import FUNCTIONS, parse
 from bayesel.design.sample import RowLedger
 from bayesel.errors import SpecificationError, checks_keywords
-from bayesel.models.linear_part import WIDTH
+from bayesel.models.common.linear_part import WIDTH
 
 _RESPONSE = "observed"
 
@@ -27,7 +27,9 @@ def _family() -> bmb.Family:
 
 
 @checks_keywords
-def bambi_heckman(selection: str, outcome: str, data: Any, priors: Mapping[str, Any] | None = None) -> dict[str, Any]:
+def bambi_heckman(
+    selection: str, outcome: str, data: columns.Data, priors: Mapping[str, Any] | None = None
+) -> dict[str, Any]:
     """Prepare a Heckman model for Bambi: ``bmb.Model(**bs.bambi_heckman(selection, outcome, data))``.
 
     Bambi refuses missing responses, and its default priors for a custom family ignore the data's scale. This

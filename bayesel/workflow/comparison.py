@@ -5,12 +5,14 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
 from bayesel.errors import ConvergenceWarning, DataError, SpecificationError, warn
 from bayesel.results.coefficients import ChiSquaredTest
+from bayesel.results.contract import Core, core_of
 from bayesel.results.estimate import Estimate
+from bayesel.results.findings import findings_of
 from bayesel.results.posterior import Posterior
-from bayesel.results.protocol import Model
 
 
 def lr_test(small: Estimate, large: Estimate) -> ChiSquaredTest:
@@ -25,19 +27,20 @@ def lr_test(small: Estimate, large: Estimate) -> ChiSquaredTest:
     -------
     ChiSquaredTest
     """
-    if not all(isinstance(fit, Estimate) and fit._method == "mle" for fit in (small, large)):
+    if not all(isinstance(fit, Estimate) and findings_of(fit).method == "mle" for fit in (small, large)):
         raise SpecificationError("lr_test() takes two results of mle().")
-    _check_same_data({"small": small.model, "large": large.model})
-    if large._free <= small._free:
+    inner, outer = findings_of(small), findings_of(large)
+    _check_same_data({"small": inner.core, "large": outer.core})
+    if outer.free <= inner.free:
         raise SpecificationError(
-            f"The second model must have more free parameters than the first, but has {large._free} to {small._free}."
+            f"The second model must have more free parameters than the first, but has {outer.free} to {inner.free}."
         )
-    (small if large._cov_type in ("hessian", "opg") else large)._warn_if_robust("lr_test()", "wald()")
+    (outer if outer.is_robust else inner).warn_if_robust("lr_test()", "wald()")
     statistic = 2 * (large.loglik - small.loglik)
     if statistic < -1e-6 or not (small.converged and large.converged):
         message = "The test is not valid: a fit did not converge, or the larger model fits worse and so does not nest"
         warn(f"{message} the smaller.", ConvergenceWarning)
-    return ChiSquaredTest(statistic, large._free - small._free)
+    return ChiSquaredTest(statistic, outer.free - inner.free)
 
 
 def compare(fits: Mapping[str, Posterior], **options: Any) -> pd.DataFrame:
@@ -67,38 +70,40 @@ def compare(fits: Mapping[str, Posterior], **options: Any) -> pd.DataFrame:
         raise SpecificationError(
             "compare() takes a dict of two or more results of fit(). For mle(), see aic and lr_test()."
         )
-    _check_same_data({name: fit.model for name, fit in fits.items()})
+    _check_same_data({name: core_of(fit.model) for name, fit in fits.items()})
     return arviz.compare({name: fit.loo(pointwise=True) for name, fit in fits.items()}, **options)
 
 
-def _check_same_data(models: Mapping[str, Model]) -> None:
-    (first, reference), *others = models.items()
-    for name, model in others:
-        rows = [len(item._sample.frame) for item in (reference, model)]
-        if not reference._sample.frame.index.equals(model._sample.frame.index):
+def _check_same_data(cores: Mapping[str, Core]) -> None:
+    (first, reference), *others = cores.items()
+    for name, core in others:
+        rows = [len(item.sample.frame) for item in (reference, core)]
+        if not reference.sample.frame.index.equals(core.sample.frame.index):
             raise DataError(
                 f"{first!r} and {name!r} use different rows ({rows[0]:,} and {rows[1]:,}), or the same in another "
                 "order. Fit both to one frame, without the rows that either would drop."
             )
-        if not np.array_equal(reference._sample.weights, model._sample.weights):
+        if not np.array_equal(reference.sample.weights, core.sample.weights):
             raise DataError(f"{first!r} and {name!r} weight their rows differently.")
-        if _responses(reference) != _responses(model):
+        if _responses(reference) != _responses(core):
             raise DataError(
                 f"{first!r} and {name!r} have different responses, or observe them differently (in bands or exactly, "
                 "in logs or in levels), so their likelihoods cannot be compared."
             )
 
 
-def _responses(model: Model) -> list[bytes]:
+def _responses(core: Core) -> list[bytes]:
     """What the likelihood is of, whatever its names and codes: exact values, and a partition of the other rows."""
-    merged: dict[str, tuple[Any, Any]] = {}
-    for item in model._observed().values():
-        values, exact = merged.get(item.column, (np.nan, False))  # Regimes share a column.
+    merged: dict[str, tuple[NDArray, NDArray]] = {}
+    for item in core.observed().values():
+        values, exact = merged.get(
+            item.column, (item.values, np.zeros(len(item.values), bool))
+        )  # Regimes share a column.
         merged[item.column] = np.where(np.isnan(item.values), values, item.values), exact | item.exact
     return sorted(
         np.r_[
             np.where(exact, values, 0.0) + 0.0,
-            exact & np.ones(len(values), bool),
+            exact,
             pd.factorize(np.where(exact, np.nan, values))[0],
         ].tobytes()
         for values, exact in merged.values()

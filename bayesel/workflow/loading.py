@@ -1,24 +1,26 @@
 """Read a saved fit."""
 
 import os
-from typing import Any
 
 from bayesel.design.formulas import using_only
 from bayesel.errors import DataError
-from bayesel.inference.priors import Distribution
+from bayesel.inference.parameters.priors import Distribution
 from bayesel.kernels.points import GHK
-from bayesel.models.base import rebuild
-from bayesel.models.heckman import Heckman
-from bayesel.models.mixed import MixedProcess
-from bayesel.models.modulated import Modulated
-from bayesel.models.sieve import CopulaSieve
-from bayesel.models.system import PROCESSES
-from bayesel.results import storage
-from bayesel.results.encoding import decode
+from bayesel.models.base import Model
+from bayesel.models.common.variants import rebuild
+from bayesel.models.heckman.model import Heckman
+from bayesel.models.mixed.model import MixedProcess
+from bayesel.models.mixed.system import PROCESSES
+from bayesel.models.modulated.model import Modulated
+from bayesel.models.sieve.model import CopulaSieve
+from bayesel.results.contract import core_of
 from bayesel.results.estimate import Estimate
+from bayesel.results.findings import Chains
+from bayesel.results.io import storage
+from bayesel.results.io.encoding import decode
 from bayesel.results.posterior import Posterior
 
-_MODELS: dict[str, Any] = {kind.__name__: kind for kind in (Heckman, MixedProcess, Modulated, CopulaSieve)}
+_MODELS: dict[str, type[Model]] = {kind.__name__: kind for kind in (Heckman, MixedProcess, Modulated, CopulaSieve)}
 _RECORDS = {kind.__name__: kind for kind in (*PROCESSES, GHK, Distribution)}
 
 
@@ -46,10 +48,9 @@ def load(path: str | os.PathLike) -> Estimate | Posterior:
         with using_only({}):
             contents = decode(text, arrays, _RECORDS)
         model = rebuild(_MODELS[contents["model"]], contents["arguments"], {})
-        if model._problem.layout.names != contents["names"]:
+        if core_of(model).problem.layout.names != contents["names"]:
             raise ValueError("its parameters are not those of its model")
-        if contents["result"] == "Posterior":
-            return Posterior(model, **contents["results"], groups=groups)
-        return Estimate._restore(model, contents["results"])
+        found = storage.restore(core_of(model), contents["result"], contents["results"])
+        return Posterior(model, found, groups) if isinstance(found, Chains) else Estimate(model, found)
     except (AttributeError, IndexError, KeyError, TypeError, ValueError) as error:
         raise DataError(f"{str(path)!r} does not hold a fit that can be loaded: {error}") from error

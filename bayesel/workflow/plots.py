@@ -1,18 +1,24 @@
 """Plots. Each returns a Matplotlib figure, and takes ``ax`` where it draws on one set of axes."""
 
 import math
-from typing import Any
+from typing import cast
 
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from numpy.typing import ArrayLike, NDArray
 from scipy import special, stats
 
 from bayesel.errors import SpecificationError, check_choice, check_fraction, collected_warnings
 from bayesel.inference.profile import Profile
+from bayesel.models.base import Model
+from bayesel.models.common.variants import holding
+from bayesel.results.arviz_groups import replicate_some
+from bayesel.results.contract import core_of
 from bayesel.results.estimate import Estimate
+from bayesel.results.findings import findings_of
 from bayesel.results.posterior import Posterior
 
 __all__ = ["correction", "effects", "error_density", "predictive", "profile", "selection", "sensitivity"]
@@ -36,17 +42,17 @@ def _panels(count: int, ax: Axes | None, height: float = 3.2, most_columns: int 
     return figure, figure.axes
 
 
-def _text(label: Any) -> str:
+def _text(label: object) -> str:
     """Matplotlib would read a pair of dollar signs as mathematics."""
     return (", ".join(map(str, label)) if isinstance(label, tuple) else str(label)).replace("$", r"\$")
 
 
-def _band(ax: Axes, x: Any, frame: pd.DataFrame, label: str | None = None) -> None:
+def _band(ax: Axes, x: ArrayLike, frame: pd.DataFrame, label: str | None = None) -> None:
     ax.fill_between(x, frame["lower"], frame["upper"], color=_MAIN, alpha=0.2, linewidth=0)
     ax.plot(x, frame["estimate"], color=_MAIN, label=label)
 
 
-def _intervals(ax: Axes, frame: pd.DataFrame, places: Any, colour: str) -> None:
+def _intervals(ax: Axes, frame: pd.DataFrame, places: ArrayLike, colour: str) -> None:
     ax.hlines(places, frame["lower"], frame["upper"], color=colour)
     ax.plot(frame["estimate"], places, "o", color=colour)
 
@@ -56,7 +62,7 @@ def _need(plot: str, has_it: bool, what: str) -> None:
         raise SpecificationError(f"{plot}() needs {what}.")
 
 
-def _has_intervals(frame: Any) -> bool:
+def _has_intervals(frame: object) -> bool:
     return isinstance(frame, pd.DataFrame) and {"estimate", "lower", "upper"} <= set(frame.columns)
 
 
@@ -71,23 +77,20 @@ def selection(posterior: Posterior, name: str | None = None, ax: Axes | None = N
     ax : matplotlib.axes.Axes, optional
     """
     _need("selection", isinstance(posterior, Posterior), "a posterior, from fit()")
-    model, layout = posterior.model, posterior.model._problem.layout
-    draws = dict(zip(posterior._names, posterior._draws, strict=True))
-    names = (
-        [name]
-        if name
-        else list(posterior._derived) or [layout.names[p] for key in model._association for p in layout[key]]
-    )
+    chains = findings_of(posterior)
+    core, problem = chains.core, chains.core.problem
+    draws = dict(zip(problem.names, chains.draws, strict=True))
+    measures = problem.derived_names or [problem.names[p] for key in core.association for p in problem.layout[key]]
+    names = [name] if name else measures
     for item in names:
         check_choice("parameter", item, draws)
     if not (names := [item for item in names if np.ptp(draws[item]) > 0]):
         raise SpecificationError("There is no free selection parameter to plot.")
     prior = None
-    if model._arguments["priors"] != "flat":
-        thetas = model._problem.draw_prior(4000, np.random.default_rng(0))
-        prior = pd.DataFrame(thetas, columns=layout.names).join(
-            pd.DataFrame([model._derived(theta) for theta in thetas])
-        )
+    if core.arguments["priors"] != "flat":
+        thetas = problem.draw_prior(4000, np.random.default_rng(0))
+        prior = pd.DataFrame(problem.with_derived(thetas), columns=problem.names)
+
     figure, panels = _panels(len(names), ax)
     for panel, item in zip(panels, names, strict=True):
         if prior is not None:
@@ -116,14 +119,14 @@ def correction(fit: Estimate | Posterior, equation: str | None = None, level: fl
         The intervals' coverage.
     """
     _need("correction", isinstance(fit, Estimate | Posterior), "a result of mle(), map() or fit()")
-    model: Any = fit.model
     with collected_warnings():
-        name, naive = model._uncorrected(equation)
-        if naive._problem.hierarchies:
-            plain = naive.fit(draws=500, chains=1, random_seed=0)._parameters(level)
+        how = core_of(fit.model).uncorrected(equation)
+        name, naive = how.equation, cast(Model, how.instead or holding(fit.model, how.held))
+        if core_of(naive).problem.hierarchies:
+            plain = findings_of(naive.fit(draws=500, chains=1, random_seed=0)).parameters(level)
         else:
-            plain = naive.mle(search=False)._parameters(level)
-    corrected = fit._parameters(level)
+            plain = findings_of(naive.mle(search=False)).parameters(level)
+    corrected = findings_of(fit).parameters(level)
     names = [item for item in corrected.index if item.startswith(f"{name}[") and item in plain.index]
     figure, panels = _panels(len(names), None, height=1.5)
     for panel, item in zip(panels, names, strict=True):
@@ -187,8 +190,9 @@ def predictive(posterior: Posterior, draws: int = 200, random_seed: int | None =
     random_seed : int, optional
     """
     _need("predictive", isinstance(posterior, Posterior), "a posterior, from fit()")
-    observed = {name: item.values for name, item in posterior.model._observed().items()}
-    replicated = posterior._replicate(max(1, draws // len(posterior._thetas)), random_seed)[1]
+    chains = findings_of(posterior)
+    observed = {name: item.values for name, item in chains.core.observed().items()}
+    replicated = replicate_some(chains, max(1, draws // len(chains.thetas)), random_seed)[1]
     figure, panels = _panels(len(observed), None)
     for panel, (name, values) in zip(panels, observed.items(), strict=True):
         known = values[np.isfinite(values)]
@@ -203,7 +207,7 @@ def predictive(posterior: Posterior, draws: int = 200, random_seed: int | None =
             inner = np.arange(inner[0] // 1 + 0.5, inner[-1] + 1, math.ceil(inner[1] - inner[0]))
         centres = levels if discrete else np.r_[inner, 2 * inner[-1] - inner[-2]] - (inner[1] - inner[0]) / 2
 
-        def shares(sample: Any, edges: Any = inner) -> Any:
+        def shares(sample: NDArray, edges: NDArray = inner) -> NDArray:
             counts = np.bincount(np.searchsorted(edges, sample[np.isfinite(sample)]), minlength=len(edges) + 1)
             return counts / (counts.sum() or 1)
 
@@ -237,13 +241,12 @@ def error_density(
     ax : matplotlib.axes.Axes, optional
     """
     _need("error_density", isinstance(fit, Estimate | Posterior), "a result of mle(), map() or fit()")
-    model: Any = fit.model
-    names = [equation] if equation else list(getattr(model, "_designs", [None]))
+    names = list(shapes := core_of(fit.model).error_shapes(equation))
     densities = [fit.error_density(name, level=level) for name in names]
     figure, panels = _panels(len(names), ax)
     for panel, name, density in zip(panels, names, densities, strict=True):
         _band(panel, density.index, density, "sieve")
-        normal = stats.norm.pdf(density.index, scale=fit.params.get(f"sigma[{name}]", 1.0))
+        normal = stats.norm.pdf(density.index, scale=shapes[name].scale(findings_of(fit).centre))
         panel.plot(density.index, normal, color=_OTHER, linestyle="--", label="normal")
         panel.set(xlabel=f"error of {_text(name)}", ylabel="density")
     panels[0].legend(frameon=False)

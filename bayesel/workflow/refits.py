@@ -16,6 +16,7 @@ from bayesel.errors import (
     BayeselWarning,
     ConvergenceWarning,
     DataError,
+    Seed,
     SpecificationError,
     check_choice,
     check_count,
@@ -26,10 +27,16 @@ from bayesel.errors import (
     suggest,
     warn,
 )
-from bayesel.models.base import Model, Seed
-from bayesel.models.options import Params
+from bayesel.inference.optimize.covariance import ROBUST
+from bayesel.inference.parameters.layout import Params
+from bayesel.models.base import Model
+from bayesel.models.common.options import read_params
+from bayesel.models.common.priors import Priors
+from bayesel.models.common.variants import holding, vary
 from bayesel.parallel import map_tasks
+from bayesel.results.contract import core_of
 from bayesel.results.estimate import Estimate
+from bayesel.results.findings import findings_of
 from bayesel.results.posterior import Posterior
 
 Method = Literal["mle", "map", "fit"]
@@ -43,7 +50,9 @@ class _Refit:
     def __post_init__(self) -> None:
         check_choice("method", self.method, ("mle", "map", "fit"))
 
-    def __call__(self, task: tuple[Model, np.random.Generator]) -> tuple[Any, list[tuple[str, Any]]]:
+    def __call__(
+        self, task: tuple[Model, np.random.Generator]
+    ) -> tuple[Estimate | Posterior, list[tuple[str, type[BayeselWarning]]]]:
         """The fit, and its warnings, which would be lost in another process."""
         model, rng = task
         random = self.method == "fit" or self.options.get("cov") == "bootstrap"
@@ -51,9 +60,9 @@ class _Refit:
         with collected_warnings() as caught:
             return getattr(model, self.method)(**options | dict(self.options)), caught
 
-    def run(
-        self, models: Mapping[Any, Model], random_seed: Seed, executor: Executor | None, progressbar: bool
-    ) -> dict[Any, Any]:
+    def run[K](
+        self, models: Mapping[K, Model], random_seed: Seed, executor: Executor | None, progressbar: bool
+    ) -> dict[K, Estimate | Posterior]:
         tasks = list(zip(models.values(), generator(random_seed).spawn(len(models)), strict=True))
         results = dict(zip(models, map_tasks(self, tasks, executor, progressbar, "Refitting"), strict=True))
         for label, (_, caught) in results.items():
@@ -67,14 +76,14 @@ def _refit(method: str, options: Mapping[str, Any], executor: Executor | None) -
     return _Refit(method, {"cores": 1, **options} if method == "fit" and executor else options)
 
 
-def _check_model(model: Any) -> None:
+def _check_model(model: object) -> None:
     if not isinstance(model, Model):
         raise SpecificationError(f"model must be a model, not {type(model).__name__}. A fit has its own in .model.")
 
 
 def refit_priors(
     model: Model,
-    priors: Mapping[str, Mapping[str, Any] | str | None],
+    priors: Mapping[str, Priors],
     *,
     method: Literal["fit", "map"] = "fit",
     random_seed: Seed = None,
@@ -106,7 +115,7 @@ def refit_priors(
     check_choice("method", method, ("fit", "map"))
     if not isinstance(priors, Mapping):
         raise SpecificationError("priors must map a label to each set of priors, as in {'default': None, ...}.")
-    models = {label: model._with(priors=prior) for label, prior in priors.items()}
+    models = {label: vary(model, priors=prior) for label, prior in priors.items()}
     return _refit(method, options, executor).run(models, random_seed, executor, progressbar)
 
 
@@ -114,7 +123,7 @@ def sensitivity_curve(
     model: Model,
     parameter: str,
     values: Sequence[float],
-    quantity: str | Sequence[str] | Callable[[Any], pd.DataFrame] | None = None,
+    quantity: str | Sequence[str] | Callable[[Estimate | Posterior], pd.DataFrame] | None = None,
     *,
     method: Method = "mle",
     level: float = 0.95,
@@ -149,16 +158,16 @@ def sensitivity_curve(
     _check_model(model)
     check_fraction("level", level)
     check_numbers("values", values)
-    known = [*model._problem.layout.names, *model._derived(model._problem.layout.start)]
+    known = core_of(model).problem.names
     names = (
         [quantity] if isinstance(quantity, str) else [] if callable(quantity) or quantity is None else list(quantity)
     )
     for name in (name for name in names if name not in known):
         raise SpecificationError(f"quantity names {name!r}, which is no parameter. {suggest(name, known)}")
-    models = {float(value): model._holding({parameter: value}) for value in values}
+    models = {float(value): holding(model, {parameter: value}) for value in values}
     frames = {}
     for value, fit in _refit(method, options, executor).run(models, random_seed, executor, progressbar).items():
-        frame = quantity(fit) if callable(quantity) else fit._parameters(level).loc[names or slice(None)]
+        frame = quantity(fit) if callable(quantity) else findings_of(fit).parameters(level).loc[names or slice(None)]
         if not isinstance(frame, pd.DataFrame):
             raise SpecificationError("quantity must return a frame, as in lambda fit: fit.effects('population').")
         frames[value] = frame.assign(loglik=fit.loglik) if isinstance(fit, Estimate) else frame
@@ -173,18 +182,19 @@ class _Replication:
     level: float
 
     def __call__(self, rng: np.random.Generator) -> pd.DataFrame:
-        model = self.model
-        theta = model._theta(self.params, rng)
-        truth = pd.Series(dict(zip(model._problem.layout.names, theta, strict=True)) | model._derived(theta))
+        core = core_of(self.model)
+        theta = read_params(core.problem, self.params, rng)
+        truth = pd.Series(core.problem.with_derived(theta), core.problem.names)
         try:
             with collected_warnings():
-                fit, caught = self.refit((model._simulated(theta, rng), rng))
+                simulated = vary(self.model, **core.simulated_arguments(core.draw(theta, rng)))
+                fit, caught = self.refit((simulated, rng))
         except DataError as error:
             return truth.to_frame("truth").assign(converged=False, problem=str(error))
         problems = [message for message, category in caught if category is ConvergenceWarning]
         return (
             truth.to_frame("truth")
-            .join(fit._parameters(self.level))
+            .join(findings_of(fit).parameters(self.level))
             .assign(converged=not problems, problem=" ".join(problems))
         )
 
@@ -221,7 +231,7 @@ def simulation_study(
     _check_model(model)
     check_count("replications", replications)
     check_fraction("level", level)
-    if (model._sample.weights != 1).any() and options.get("cov") not in ("robust", "cluster", "bootstrap"):
+    if (core_of(model).sample.weights != 1).any() and options.get("cov") not in ROBUST:
         warn(
             "Each row is simulated once, but these fits count its weight as so many rows, so their intervals will "
             "not cover as stated. Use cov='robust', or repeat the rows in place of weighting them.",

@@ -2,14 +2,16 @@
 
 from collections.abc import Mapping, Sequence
 from html import escape
-from typing import Any
 
 import pandas as pd
 
 from bayesel.errors import SpecificationError, check_count, checks_keywords, suggest
 from bayesel.results.coefficients import Coefficients
 from bayesel.results.estimate import Estimate
+from bayesel.results.findings import findings_of
 from bayesel.results.posterior import Posterior
+
+type Result = Coefficients | Posterior
 
 _LATEX = {character: f"\\{character}" for character in "&%$#_{}"} | {"[": "{[}", "]": "{]}", "*": "{*}"}
 _LATEX |= {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}", "|": r"\textbar{}"}
@@ -59,7 +61,7 @@ class Table:
 
 
 @checks_keywords
-def table(fits: Sequence[Any] | Mapping[str, Any], params: Sequence[str] | None = None, digits: int = 4) -> Table:
+def table(fits: Sequence[Result] | Mapping[str, Result], params: Sequence[str] | None = None, digits: int = 4) -> Table:
     """Put several fits side by side.
 
     Parameters
@@ -84,7 +86,7 @@ def table(fits: Sequence[Any] | Mapping[str, Any], params: Sequence[str] | None 
     )
     if not labelled or not all(isinstance(fit, Coefficients | Posterior) for fit in labelled.values()):
         raise SpecificationError("table() takes a list or a dict of results of fit(), mle(), map() or two_step().")
-    frames = [fit._parameters(0.95) for fit in labelled.values()]
+    frames = [findings_of(fit).parameters(0.95) for fit in labelled.values()]
     names = list(dict.fromkeys(name for frame in frames for name in frame.index))
     variables = list(dict.fromkeys(name.partition("[")[0] for name in names))
     shown = []
@@ -104,7 +106,7 @@ def table(fits: Sequence[Any] | Mapping[str, Any], params: Sequence[str] | None 
         values, errors = zip(*(cells(frame, name) for frame in frames), strict=True)
         body += [[name, *values], ["", *errors]]
     footer = [
-        ["Method", *(fit._label for fit in labelled.values())],
+        ["Method", *(findings_of(fit).label for fit in labelled.values())],
         ["Rows", *(f"{fit.nobs:,}" for fit in labelled.values())],
         ["Log-likelihood", *(f"{fit.loglik:.2f}" if isinstance(fit, Estimate) else "" for fit in labelled.values())],
     ]

@@ -1,0 +1,213 @@
+"""A log-density in well-scaled coordinates, with its gradient, Hessian and row scores."""
+
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.linalg import solve_triangular
+from scipy.sparse.csgraph import connected_components
+
+from bayesel.inference.bound_graph import BoundGraph, Index
+from bayesel.inference.parameters.priors import JointPrior
+from bayesel.inference.parameters.space import Space
+from bayesel.linear_algebra import triangular_root
+
+_CENTRAL_STEP, _FORWARD_STEP = 2e-5, 1e-6
+
+
+class Objective:
+    """The log-likelihood, plus a log prior and the log Jacobian if wanted, at ``origin + basis @ point``.
+
+    The basis makes the design matrices orthonormal and the indices of unit scale, so no column's units or origin
+    matter. Point zero is as near to ``start`` as the restrictions allow.
+    """
+
+    def __init__(
+        self, likelihood: BoundGraph, space: Space, start: NDArray, prior: JointPrior | None, jacobian: bool
+    ) -> None:
+        self.likelihood, self.space, self.prior, self.jacobian = likelihood, space, prior, jacobian
+        self.origin = space.inside(start)
+        self.basis = np.eye(len(space))
+        slopes = self.sensitivity(np.zeros(len(space)))
+
+        anchors = [index.anchor for index in likelihood.indices if index.anchor is not None]
+        shared = np.concatenate([np.empty(0, int), *likelihood.shared.values()])
+        in_indices = slopes[np.concatenate([index.positions for index in likelihood.indices])].any(axis=0)
+        # Linear coordinates act only through the indices.
+        self.linear = space.straight & (in_indices & ~slopes[shared].any(axis=0) | np.isin(space.free, anchors))
+        self.curved = np.flatnonzero(~self.linear)
+        with np.errstate(divide="ignore"):
+            natural = space.layout.unit[space.free] / np.abs(slopes[space.free, np.arange(len(space))])
+        is_coefficient = np.isin(space.free, space.layout.of_kind("coefficient"))
+        self.basis = np.diag(np.where(space.straight, natural, np.where(is_coefficient, np.minimum(natural, 1), 1)))
+
+        slopes[space.free[self.linear]] = np.eye(len(space))[self.linear]
+        designs = [_design(index) for index in likelihood.indices]
+        roots = [
+            (positions, triangular_root(matrix, likelihood.weights) / (index.scale * np.sqrt(self.total_weight)))
+            for index, (positions, matrix) in zip(likelihood.indices, designs, strict=True)
+        ]
+        stacked = np.vstack([root @ slopes[positions][:, self.linear] for positions, root in roots])
+        whitening = _inverse_root(stacked)
+        self.basis[np.ix_(self.linear, self.linear)] = whitening
+        self._loadings = []
+        for positions, _ in designs:
+            loadings = slopes[positions][:, self.linear] @ whitening
+            moving = loadings.any(axis=0)
+            self._loadings.append((np.flatnonzero(self.linear)[moving], loadings[:, moving].T))
+        missed = start - space.constrain(self.origin)
+        for parameter, intercept, amount in likelihood.shifts:
+            missed[intercept] += amount * missed[parameter]
+            entry = np.ix_(self.linear & (space.free == intercept), space.straight & (space.free == parameter))
+            self.basis[entry] = -amount * space.layout.unit[parameter]
+        self.origin[self.linear] += (
+            whitening @ (stacked @ whitening).T @ np.concatenate([r @ missed[p] for p, r in roots])
+        )
+
+    def __len__(self) -> int:
+        return len(self.space)
+
+    def on(self, likelihood: BoundGraph) -> "Objective":
+        """The same coordinates, for other rows or weights."""
+        other = object.__new__(Objective)
+        vars(other).update(vars(self), likelihood=likelihood)
+        vars(other).pop("total_weight", None)
+        return other
+
+    @cached_property
+    def total_weight(self) -> float:
+        return float(self.likelihood.weights.sum())
+
+    @property
+    def row_weight(self) -> float:
+        """Tolerances are multiples of this, so that rescaling the weights changes nothing."""
+        return self.total_weight / len(self.likelihood)
+
+    @property
+    def hessian_cost(self) -> int:
+        return len(self.likelihood.indices) + len(self.curved)
+
+    def coordinates(self, point: NDArray) -> NDArray:
+        """The point's place in the space."""
+        return self.origin + self.basis @ point
+
+    def theta(self, point: NDArray) -> NDArray:
+        return self.space.constrain(self.coordinates(point))
+
+    def point(self, coordinates: NDArray) -> NDArray:
+        """The point that has these coordinates in the space."""
+        return solve_triangular(self.basis, coordinates - self.origin) if len(self) else coordinates
+
+    def sensitivity(self, point: NDArray, function: Callable[[NDArray], NDArray] = np.asarray) -> NDArray:
+        """The Jacobian, in the point, of the parameters or of a function of them."""
+        coordinates = self.coordinates(point)
+        columns = [np.empty((len(function(self.theta(point))), 0))]
+        for direction, straight in zip(self.basis.T, self.space.straight, strict=True):
+            step = 1.0 if straight and function is np.asarray else _CENTRAL_STEP
+            high, low = (function(self.space.constrain(coordinates + sign * step * direction)) for sign in (1, -1))
+            columns.append((high - low) / (2 * step))
+        return np.column_stack(columns)
+
+    @np.errstate(all="ignore")
+    def __call__(self, point: NDArray) -> tuple[float, NDArray]:
+        """The value and the gradient. An impossible point gives a value that is not finite."""
+        return self.evaluate(point, self.likelihood.total)
+
+    def evaluate(self, point: NDArray, total: Callable[[NDArray], tuple[float, NDArray]]) -> tuple[float, NDArray]:
+        coordinates = self.coordinates(point)
+        theta = self.space.constrain(coordinates)
+        value, d_theta = total(theta)
+        if self.prior is not None:
+            value += self.prior.add_gradient(theta, d_theta)
+        log_jacobian, gradient = self.space.pullback(coordinates, d_theta, self.jacobian)
+        return value + log_jacobian, gradient @ self.basis
+
+    @np.errstate(all="ignore")
+    def hessian(self, point: NDArray, gradient: NDArray | None = None) -> NDArray:
+        """Differences of the gradient: central ones, or cheaper forward ones if the gradient is given.
+
+        All the coefficients of one index share one difference, since each row sees only the index.
+        """
+        theta, directions, central = self.theta(point), np.eye(len(self)), gradient is None
+        hessian = np.sum(self.likelihood.each(lambda rows: self._index_hessian(rows, theta, central)), axis=0)
+        if self.prior is not None:
+
+            def prior_slope(at: NDArray) -> NDArray:
+                return self.evaluate(at, lambda theta: (0.0, np.zeros(len(theta))))[1]
+
+            base = None if central else prior_slope(point)
+            for k in np.flatnonzero(self.linear):
+                hessian[k] += _difference(prior_slope, point, directions[k], base)
+        for k in self.curved:
+            hessian[k] = hessian[:, k] = _difference(lambda at: self(at)[1], point, directions[k], gradient)
+        return (hessian + hessian.T) / 2
+
+    def _orthonormal(self, rows: BoundGraph) -> list[tuple[NDArray, NDArray]]:
+        """For each index, the coordinates that move it and each row's rate."""
+        pairs = zip(rows.indices, self._loadings, strict=True)
+        return [(moving, loadings @ _design(index)[1]) for index, (moving, loadings) in pairs]
+
+    def _index_hessian(self, rows: BoundGraph, theta: NDArray, central: bool) -> NDArray:
+        def slope(index: NDArray) -> NDArray:
+            return rows.derivatives(theta, index)[1]
+
+        hessian, index, designs = np.zeros((len(self), len(self))), rows.index(theta), self._orthonormal(rows)
+        base = None if central else slope(index)
+        for j, (moving, design) in enumerate(designs):
+            scale = rows.indices[j].scale
+            curvature = _difference(slope, index, scale * np.eye(len(designs))[:, [j]], base) / scale
+            for k, (others, other) in enumerate(designs[: j + 1]):
+                block = (design * curvature[k]) @ other.T
+                hessian[np.ix_(moving, others)] += block
+                if k < j:
+                    hessian[np.ix_(others, moving)] += block.T
+        return hessian
+
+    def scores(self, point: NDArray) -> NDArray:
+        """Each row's weighted share of the log-likelihood's gradient, as (coordinates, rows)."""
+        theta = self.theta(point)
+
+        def through_indices(rows: BoundGraph) -> NDArray:
+            scores, slopes = np.zeros((len(self), len(rows))), rows.derivatives(theta, rows.index(theta))[1]
+            for (moving, design), slope in zip(self._orthonormal(rows), slopes, strict=True):
+                scores[moving] += design * slope
+            return scores
+
+        scores = np.concatenate(self.likelihood.each(through_indices), axis=1)
+        for k in self.curved:
+            change = _difference(lambda at: self.likelihood.values(self.theta(at)), point, np.eye(len(self))[k], None)
+            scores[k] = self.likelihood.weights * change
+        return scores
+
+
+def _design(index: Index) -> tuple[NDArray, NDArray]:
+    if index.anchor is None:
+        return index.positions, index.matrix
+    return np.r_[index.positions, index.anchor], np.vstack([index.matrix, -np.ones(index.matrix.shape[1])])
+
+
+def _difference(
+    function: Callable[[NDArray], NDArray], at: NDArray, direction: NDArray, base: NDArray | None
+) -> NDArray:
+    if base is None:
+        return (function(at + _CENTRAL_STEP * direction) - function(at - _CENTRAL_STEP * direction)) / (
+            2 * _CENTRAL_STEP
+        )
+    return (function(at + _FORWARD_STEP * direction) - base) / _FORWARD_STEP
+
+
+def _inverse_root(matrix: NDArray) -> NDArray:
+    """An upper triangular T that makes ``matrix @ T`` orthonormal, and never mixes columns that share no row."""
+    used = (matrix != 0).astype(float)
+    count, component = connected_components(used.T @ used, directed=False)
+    inverse = np.zeros((matrix.shape[1],) * 2)
+    for number in range(count):
+        own = np.flatnonzero(component == number)
+        root = triangular_root(matrix[:, own].T)
+        # A column that repeats others (across equations, say) gets its own length, and shows later as a flat ridge.
+        length = np.linalg.norm(root, axis=0)
+        repeated = np.flatnonzero(np.abs(np.diag(root)) <= 1e-13 * length)
+        root[repeated, repeated] = np.where(length > 0, length, 1.0)[repeated]
+        inverse[np.ix_(own, own)] = solve_triangular(root * np.sign(np.diag(root))[:, None], np.eye(len(own)))
+    return inverse

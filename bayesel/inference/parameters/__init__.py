@@ -1,0 +1,1 @@
+"""Named parameters, their restrictions and priors, and the map from unconstrained coordinates."""

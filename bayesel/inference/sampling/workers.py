@@ -1,0 +1,166 @@
+"""Run chains side by side. They write to shared memory, so an interrupt loses nothing that was drawn."""
+
+import multiprocessing
+import signal
+import sys
+import time
+import traceback
+import warnings
+from collections.abc import Callable, Sequence
+from ctypes import Array, c_double, c_longlong
+from dataclasses import dataclass
+from multiprocessing.connection import wait
+from multiprocessing.context import BaseContext
+from multiprocessing.queues import SimpleQueue
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from bayesel.errors import ConvergenceWarning, check_count, warn
+from bayesel.inference.sampling.nuts import STATISTICS, Start, Tuning, run_chain
+from bayesel.parallel import progress_bar, threads
+
+_REDRAW_SECONDS = 0.2
+
+
+@dataclass(frozen=True)
+class Draws:
+    thetas: NDArray  # (chain, draw, parameter)
+    statistics: dict[str, NDArray]
+
+
+@dataclass(frozen=True)
+class Workers:
+    """Where chains run, and whether they show their progress."""
+
+    cores: int
+    start_method: str | BaseContext | None = None
+    progressbar: bool = True
+
+    def __post_init__(self) -> None:
+        check_count("cores", self.cores)
+
+
+@dataclass(frozen=True)
+class _Job:
+    start: Start
+    tuning: Tuning
+    streams: Sequence[np.random.Generator]
+    records: "Array[c_double]"
+    steps: "Array[c_longlong]"
+
+    @property
+    def table(self) -> NDArray:
+        return np.frombuffer(self.records).reshape(len(self.streams), self.tuning.draws, -1)
+
+    def run(self, chains: Sequence[int], after_step: Callable[[], None]) -> None:
+        table = self.table
+        with threads(1):
+            for chain in chains:
+                steps = run_chain(self.start, self.tuning, self.streams[chain])
+                for number, record in enumerate(steps):
+                    if number >= self.tuning.tune:
+                        table[chain, number - self.tuning.tune] = record()
+                    self.steps[chain] = number + 1
+                    after_step()
+
+
+def sample(start: Start, tuning: Tuning, streams: Sequence[np.random.Generator], workers: Workers) -> Draws:
+    """One chain for each stream. The draws depend on the streams alone, not on the number of cores."""
+    context, width = _context(workers.start_method), len(start.density.theta(start.centre))
+    cores = min(workers.cores, len(streams))
+    records = context.RawArray("d", len(streams) * tuning.draws * (width + len(STATISTICS)))
+    job = _Job(start, tuning, streams, records, context.RawArray("q", len(streams)))
+    with progress_bar(workers.progressbar) as progress:
+        bar = progress.add_task(f"Sampling {len(streams)} chains", total=len(streams) * (tuning.tune + tuning.draws))
+        drawn_at = 0.0
+
+        def show() -> None:
+            nonlocal drawn_at
+            if time.monotonic() > drawn_at + _REDRAW_SECONDS:
+                progress.update(bar, completed=sum(job.steps), refresh=True)
+                drawn_at = time.monotonic()
+
+        try:
+            if cores == 1 or multiprocessing.current_process().daemon:
+                job.run(range(len(streams)), show)
+            else:
+                _run_workers(job, cores, context, show)
+        except KeyboardInterrupt:
+            if max(job.steps) < tuning.tune + 4:
+                raise
+        progress.update(bar, completed=sum(job.steps), refresh=True)
+    table = _finished(job)
+    return Draws(table[..., :width], {name: table[..., width + k] for k, name in enumerate(STATISTICS)})
+
+
+def _context(start_method: str | BaseContext | None) -> BaseContext:
+    if start_method is not None and not isinstance(start_method, str):
+        return start_method
+    # A forked worker starts at once; a spawned one must import PyMC first. The user's own choice comes first.
+    chosen = start_method or multiprocessing.get_start_method(allow_none=True)
+    return multiprocessing.get_context(chosen or ("fork" if sys.platform == "linux" else "spawn"))
+
+
+def _work(job: _Job, chains: Sequence[int], errors: SimpleQueue) -> None:
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # The parent hears Ctrl-C too, and ends its workers.
+    signal.signal(signal.SIGTERM, signal.SIG_DFL)
+    parent, checked_at = multiprocessing.parent_process(), 0.0
+
+    def leave_if_orphaned() -> None:
+        nonlocal checked_at
+        if time.monotonic() > checked_at + 1:
+            checked_at = time.monotonic()
+            if parent and not parent.is_alive():
+                sys.exit()
+
+    try:
+        job.run(chains, leave_if_orphaned)
+    except Exception as error:
+        error.add_note(f"In a sampling process:\n{traceback.format_exc()}")
+        errors.put(error)
+
+
+def _run_workers(job: _Job, count: int, context: Any, show: Callable[[], None]) -> None:
+    errors, workers = context.SimpleQueue(), []
+    try:
+        for first in range(count):
+            workers.append(
+                context.Process(target=_work, args=(job, range(first, len(job.streams), count), errors), daemon=True)
+            )
+            with warnings.catch_warnings():
+                # Our own threads have ended by now, and the workers take none of the locks that others may hold.
+                warnings.filterwarnings("ignore", ".*multi-threaded.*fork", DeprecationWarning)
+                workers[-1].start()
+        while True:
+            running = [worker for worker in workers if worker.is_alive()]
+            if not errors.empty():
+                raise errors.get()
+            if codes := [worker.exitcode for worker in workers if worker.exitcode]:
+                raise RuntimeError(
+                    f"A sampling process ended with code {codes[0]}. In a script, call fit() under "
+                    "`if __name__ == '__main__':`, or pass cores=1."
+                )
+            if not running:
+                return
+            wait([worker.sentinel for worker in running], _REDRAW_SECONDS)
+            show()
+    finally:
+        for worker in workers:
+            if worker.pid is not None:
+                worker.terminate()
+                worker.join()
+        errors.close()
+
+
+def _finished(job: _Job) -> NDArray:
+    """The most draws that some of the chains have in equal number."""
+    lengths = np.maximum(np.array(job.steps) - job.tuning.tune, 0)
+    length = max(lengths, key=lambda length: length * (lengths >= length).sum())
+    table = job.table[lengths >= length, :length]
+    if table.shape != job.table.shape:
+        warn(
+            f"Sampling was interrupted. Keeping {length} draws from each of {len(table)} chain(s).", ConvergenceWarning
+        )
+    return table

@@ -1,0 +1,36 @@
+"""The same model again, with some of its arguments changed."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from bayesel.design.formulas import using_only
+from bayesel.errors import collected_warnings
+from bayesel.results.contract import HasCore, core_of
+
+
+def rebuild[M: HasCore](kind: type[M], arguments: Mapping[str, Any], scope: Mapping[str, object]) -> M:
+    """Build a model again, without repeating its warnings. ``scope`` holds its formulas' own functions."""
+    with collected_warnings(), using_only(scope):
+        return kind(**arguments)
+
+
+def vary[M: HasCore](model: M, **changes: object) -> M:
+    core = core_of(model)
+    return rebuild(type(model), {**core.arguments, **changes}, core.scope)
+
+
+def holding[M: HasCore](model: M, values: Mapping[str, float]) -> M:
+    """With more parameters fixed, and without the priors that they no longer need."""
+    core = core_of(model)
+    twins = [{item.name, item.source} for item in core.problem.derived]
+    same = set(values).union(*(pair for pair in twins if not pair.isdisjoint(values)))
+    fixed, priors = {k: v for k, v in core.arguments["fixed"].items() if k not in same}, core.arguments["priors"]
+    if isinstance(priors, dict):
+        layout = core.problem.layout
+        held = [position for name in [*fixed, *same] for position in layout[name]]
+        priors = {
+            k: v for k, v in priors.items() if k not in same and not (len(layout[k]) and np.isin(layout[k], held).all())
+        }
+    return vary(model, fixed=fixed | dict(values), priors=priors)

@@ -1,0 +1,121 @@
+"""Heckman's selection model: a system of two equations, with friendlier names."""
+
+from typing import Literal, cast
+
+import numpy as np
+
+from bayesel.design import columns, responses
+from bayesel.design.columns import Data
+from bayesel.design.sample import RowLedger
+from bayesel.errors import BayeselWarning, SpecificationError, check_choice, checks_keywords, warn
+from bayesel.inference.parameters.layout import Params
+from bayesel.kernels.points import GHK
+from bayesel.models.base import Model
+from bayesel.models.common.names import check_names
+from bayesel.models.common.options import Constraints
+from bayesel.models.common.priors import Priors
+from bayesel.models.heckman.two_step import two_step
+from bayesel.models.mixed.core import SystemCore
+from bayesel.models.mixed.equations import Continuous, Equation, Multinomial, Probit, formula_of, parse_auxiliary
+from bayesel.models.mixed.model import MixedProcess, as_equation
+from bayesel.models.mixed.system import System, read_processes
+from bayesel.results.coefficients import TwoStep
+
+
+class HeckmanCore(SystemCore):
+    def describe(self) -> list[str]:
+        options = {name: self.arguments[name] for name in ("rho", "errors")}
+        return super().describe() + [f"{k}: {v!r}" for k, v in options.items() if v not in (None, "normal")]
+
+
+@checks_keywords
+class Heckman(MixedProcess):
+    """An outcome that is seen only where a probit equation says yes, the two having correlated normal errors.
+
+    Parameters
+    ----------
+    selection : str or Probit
+        Its response says whether the outcome is seen.
+    outcome : str or equation
+        A formula, for a continuous outcome; or an `Interval`, `Probit`, `Ordered`, `Tobit` or `Continuous`.
+    data : DataFrame
+        Selected and unselected rows together. On unselected rows, the outcome and its own regressors are ignored.
+    rho : str, optional
+        A formula such as ``"~ x"`` for the inverse tanh of the correlation. ``atanh_rho[...]`` then replaces ``rho``.
+    errors : {"normal", "t"}
+        With "t", for a continuous outcome, the errors are bivariate t with ``nu`` degrees of freedom.
+    priors, weights, fixed, constraints
+        As for every `Model`.
+
+    Notes
+    -----
+    The parameters are ``selection[...]``, ``outcome[...]``, ``sigma``, ``rho``, and ``outcome_cut[...]`` for an
+    ordered outcome.
+    """
+
+    def __init__(
+        self,
+        selection: str | Probit,
+        outcome: str | Equation,
+        data: Data,
+        *,
+        rho: str | None = None,
+        errors: Literal["normal", "t"] = "normal",
+        priors: Priors = None,
+        weights: str | None = None,
+        fixed: Params | None = None,
+        constraints: Constraints | None = None,
+    ) -> None:
+        frame = columns.as_frame(data)
+        is_plain = isinstance(outcome, str)
+        selection, outcome = Probit(selection) if isinstance(selection, str) else selection, as_equation(outcome)
+        if not isinstance(selection, Probit):
+            raise SpecificationError(
+                "selection must be a formula or a bs.Probit. For other rules, use bs.MixedProcess."
+            )
+        if isinstance(outcome, Multinomial) or selection.where is not None or outcome.where is not None:
+            raise SpecificationError("Heckman takes neither where= nor a Multinomial outcome. Use bs.MixedProcess.")
+        check_choice("errors", errors, ("normal", "t"))
+        if errors == "t" and (
+            type(outcome) is not Continuous or outcome.truncate != (None, None) or formula_of(outcome).latent
+        ):
+            raise SpecificationError("errors='t' needs a continuous outcome, without truncate= or latent().")
+        names = [selection.name or "selection", outcome.name or "outcome"]
+        check_names(names)
+        options = {"priors": priors, "weights": weights, "fixed": fixed, "constraints": constraints}
+        given = {
+            "selection": selection,
+            "outcome": outcome,
+            "data": frame,
+            "rho": rho,
+            "errors": errors,
+            **options,
+        }
+
+        ledger = RowLedger(frame)
+        applies = dict(
+            zip(names, [np.ones(len(frame), bool), responses.selected(formula_of(selection), frame)], strict=True)
+        )
+        sample, processes = read_processes(
+            dict(zip(names, (selection, outcome), strict=True)), applies, ledger, frame, weights
+        )
+        if is_plain and np.isin(processes[1].seen[processes[1].applies], (0, 1)).all():
+            warn(
+                f"Outcome {formula_of(outcome).response.name!r} is 0/1, but a plain formula is fitted as continuous. "
+                "Wrap the formula in bs.Probit, or in bs.Continuous if you mean that.",
+                BayeselWarning,
+            )
+        varying = None if rho is None else parse_auxiliary(rho, "rho")
+        # It is a MixedProcess to its users, but reads its own arguments.
+        Model.__init__(self, HeckmanCore.of(System(sample, processes, GHK(), varying, errors), given, names[1]))
+
+    def two_step(self) -> TwoStep:
+        """Heckman's two-step estimate: a probit, then least squares with the inverse Mills ratio.
+
+        Returns
+        -------
+        TwoStep
+            With standard errors that allow for the first step. ``mills`` is the ratio's coefficient. The implied
+            ``rho`` can fall outside [-1, 1], and is reported as it is.
+        """
+        return TwoStep(self, two_step(cast(HeckmanCore, self._core)))

@@ -1,0 +1,120 @@
+"""What a system of normal equations answers, whichever model built it."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from bayesel.design.formulas import Formula
+from bayesel.inference.problem import Problem
+from bayesel.models.common.blueprint import Blueprint
+from bayesel.models.common.linear_part import warn_of_no_exclusion
+from bayesel.models.common.simulation_error import spread_over_points
+from bayesel.models.mixed import predictions
+from bayesel.models.mixed.draws import Simulator
+from bayesel.models.mixed.equations import masked
+from bayesel.models.mixed.parameters import climbing_plan, default_priors, layout_of
+from bayesel.models.mixed.responses.metric import Banded
+from bayesel.models.mixed.system import System
+from bayesel.parallel import threads
+from bayesel.results.contract import Columns, Contrast, Core, Drawn, Observed, Outcome, Predictor, Request, Uncorrected
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class SystemCore(Core):
+    system: System
+
+    outcome: str | None
+    """The equation that predictions are about, unless another is named. A model that has one has one sigma and rho."""
+
+    @classmethod
+    @threads(1)
+    def of(cls, system: System, given: Mapping[str, Any], outcome: str | None = None) -> Self:
+        layout = layout_of(system, scalars=outcome is not None)
+        defaults, plan = default_priors(system, layout), climbing_plan(system, layout)
+        problem, arguments = Blueprint(layout, system.bind(layout), defaults, system.indexer, plan).pose(given)
+        _warn_of_weak_identification(system, problem)
+        return cls(
+            arguments=arguments,
+            sample=system.sample,
+            problem=problem,
+            association=("rho", "atanh_rho"),
+            system=system,
+            outcome=outcome,
+        )
+
+    @property
+    def formulas(self) -> list[Formula]:
+        system = self.system
+        return [p.formula for p in system.processes.values()] + [x.design.formula for x in system.auxiliary.values()]
+
+    @property
+    def other_columns(self) -> list[str]:
+        return [name for process in self.system.processes.values() for name in process.other_columns]
+
+    def describe(self) -> list[str]:
+        return [f"{p.name}: {p.equation!r}, {p.applies.sum():,} rows" for p in self.system.processes.values()]
+
+    def observed(self) -> dict[str, Observed]:
+        return {name: item for process in self.system.processes.values() for name, item in process.observed().items()}
+
+    def predictor(self, request: Request, frame: pd.DataFrame, strict: bool) -> Predictor:
+        return predictions.predictor(self.system, self.problem.layout, request, frame, strict, self.outcome)
+
+    def contrast(self, treatment: str, outcome: Outcome, frame: pd.DataFrame) -> Contrast:
+        for process in self.system.processes.values():
+            if treatment in (process.name, *process.formula.response_columns):
+                return predictions.contrast(self.system, self.problem.layout, process, outcome, frame)
+        return super().contrast(treatment, outcome, frame)
+
+    @cached_property
+    def _simulator(self) -> Simulator:
+        return Simulator(self.system, self.problem.layout)
+
+    def draw(self, theta: NDArray, rng: np.random.Generator) -> Drawn:
+        return self._simulator.draw(theta, rng)
+
+    def write(self, drawn: Drawn) -> Columns:
+        for process in self.system.processes.values():
+            if isinstance(process, Banded):
+                process.warn_of_gaps()
+        return self._simulator.write(drawn)
+
+    def as_numbers(self, drawn: Drawn) -> dict[str, NDArray]:
+        return {key: x for name, p in self.system.processes.items() for key, x in p.as_numbers(drawn[name]).items()}
+
+    def simulated_arguments(self, drawn: Drawn) -> dict[str, Any]:
+        """The equations' masks belong to the old rows and the old responses."""
+        seen = {name: ~np.isnan(np.atleast_2d(values)[0]) for name, values in drawn.items()}
+        equations = [
+            p.equation if p.equation.where is None else masked(p.equation, seen[p.name])
+            for p in self.system.processes.values()
+        ]
+        return super().simulated_arguments(drawn) | ({"equations": equations} if "equations" in self.arguments else {})
+
+    def uncorrected(self, equation: str | None) -> Uncorrected:
+        system, layout = self.system, self.problem.layout
+        name = predictions.find_process(system, equation or list(system.processes)[-1], "equation=").name
+        pairs = zip(layout["rho"], system.likelihood.pairs, strict=False)
+        across = [position for position, (a, b) in pairs if system.owners[a] is not system.owners[b]]
+        return Uncorrected(name, {layout.names[position]: 0.0 for position in [*across, *layout["atanh_rho"]]})
+
+    def simulation_error(self, theta: NDArray) -> float | None:
+        graph = self.system.likelihood
+        if graph.widest < 4:
+            return None
+        return spread_over_points(self.problem.likelihood, theta, graph.ghk, lambda ghk: replace(graph, ghk=ghk))
+
+
+def _warn_of_weak_identification(system: System, problem: Problem) -> None:
+    pairs = system.likelihood.pairs
+    held = {pair for pair, position in zip(pairs, problem.layout["rho"], strict=False) if position in problem.fixed}
+    for a, b in (pair for pair in pairs if pair not in held):
+        for source, target in ((system.owners[a], system.owners[b]), (system.owners[b], system.owners[a])):
+            # Rows where the source does not apply serve as a control group, which identifies as an exclusion does.
+            if source.name in system.sources[target.name] and source.used[target.applies].all():
+                warn_of_no_exclusion(source.name, source.columns, target.name, target.columns)

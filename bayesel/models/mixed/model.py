@@ -1,0 +1,75 @@
+"""Build a system of equations."""
+
+from collections.abc import Sequence
+
+from bayesel.design.columns import Data, as_frame
+from bayesel.design.sample import RowLedger
+from bayesel.errors import SpecificationError, checks_keywords
+from bayesel.inference.parameters.layout import Params
+from bayesel.kernels.points import GHK
+from bayesel.models.base import Model
+from bayesel.models.common.names import check_names, default_name
+from bayesel.models.common.options import Constraints
+from bayesel.models.common.priors import Priors
+from bayesel.models.mixed import structure
+from bayesel.models.mixed.core import SystemCore
+from bayesel.models.mixed.equations import Continuous, Equation, formula_of, masked
+from bayesel.models.mixed.system import PROCESSES, System, read_processes
+from bayesel.ops.normal import MOST_DIMENSIONS
+
+
+@checks_keywords
+class MixedProcess(Model):
+    """Equations of any kinds with jointly normal errors: the models of Stata's ``cmp``.
+
+    Parameters
+    ----------
+    equations : sequence of equations
+        `Continuous`, `Tobit`, `Interval`, `Probit`, `Ordered` and `Multinomial`, in any mix. A plain formula is
+        continuous. A response may be a regressor in other equations, if that makes no cycle.
+    data : DataFrame
+        A row is dropped, with a warning, if it lacks a value that an equation which applies to it needs.
+    ghk : GHK, optional
+        How to simulate the probabilities of rows with four or more intervals.
+    priors, weights, fixed, constraints
+        As for every `Model`.
+    """
+
+    def __init__(
+        self,
+        equations: Sequence[Equation | str],
+        data: Data,
+        *,
+        ghk: GHK | None = None,
+        priors: Priors = None,
+        weights: str | None = None,
+        fixed: Params | None = None,
+        constraints: Constraints | None = None,
+    ) -> None:
+        frame = as_frame(data)
+        listed = [as_equation(item) for item in (equations if isinstance(equations, list | tuple) else [equations])]
+        if not 1 <= len(listed) <= MOST_DIMENSIONS:
+            raise SpecificationError(f"A system takes 1 to {MOST_DIMENSIONS} equations, not {len(listed)}.")
+        if not isinstance(ghk, GHK | None):
+            raise SpecificationError(f"ghk must be a bs.GHK, such as bs.GHK(points=1024), not {ghk!r}.")
+        names = [equation.name or default_name(formula_of(equation).response_columns) for equation in listed]
+        check_names(names)
+
+        ledger = RowLedger(frame)
+        applies = structure.rows_that_apply(dict(zip(names, listed, strict=True)), ledger, frame)
+        listed = [
+            equation if isinstance(equation.where, str | None) else masked(equation, applies[name])
+            for name, equation in zip(names, listed, strict=True)
+        ]
+        options = {"priors": priors, "weights": weights, "fixed": fixed, "constraints": constraints}
+        given = {"equations": listed, "data": frame, "ghk": ghk, **options}
+        sample, processes = read_processes(dict(zip(names, listed, strict=True)), applies, ledger, frame, weights)
+        super().__init__(SystemCore.of(System(sample, processes, ghk or GHK()), given))
+
+
+def as_equation(item: object) -> Equation:
+    if isinstance(item, str):
+        return Continuous(item)
+    if not (isinstance(item, Equation) and type(item) in PROCESSES):
+        raise SpecificationError(f"An equation is a formula or an object such as bs.Probit('y ~ x'), not {item!r}.")
+    return item

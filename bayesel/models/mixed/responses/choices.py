@@ -1,0 +1,168 @@
+"""A multinomial response, as the utilities of its alternatives less the base's."""
+
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from bayesel.design import responses
+from bayesel.design.columns import as_factor, column, numbers, rows_of, says_yes
+from bayesel.design.matrices import Matrices
+from bayesel.design.sample import RowLedger
+from bayesel.errors import DataError, SpecificationError
+from bayesel.inference.parameters.layout import Block, Layout
+from bayesel.inference.parameters.priors import Term
+from bayesel.likelihoods.normal_system import Choice
+from bayesel.models.common.linear_part import WIDTH, LinearPart
+from bayesel.models.common.priors import Default, independent
+from bayesel.models.mixed.equations import Multinomial, formula_of
+from bayesel.models.mixed.responses.process import Cell, Piece, Process
+
+_SCALE = float(np.sqrt(2))  # Of a difference between two independent standard errors.
+
+
+class Choosing(Process[Multinomial]):
+    @classmethod
+    def require(cls, equation: Multinomial, ledger: RowLedger, frame: pd.DataFrame, applies: NDArray) -> None:
+        super().require(equation, ledger, frame, applies)
+        labels = equation.alternatives
+        if labels is None:
+            known = applies & frame[list(formula_of(equation).response_columns)].notna().all(axis=1).to_numpy()
+            labels = as_factor(responses.response(formula_of(equation), frame[known])).cat.categories
+        for label in labels:
+            offered = ledger.flag(f"{equation.available}_{label}", applies) if equation.available else applies
+            ledger.require([f"{stem}_{label}" for stem in equation.varying], applies & offered)
+
+    def _read(self, rows: pd.DataFrame) -> NDArray:
+        codes, self.levels = responses.read_choice(self.formula, rows, self.equation.alternatives)
+        self.alternatives, self.size = self.levels.labels, len(self.levels.labels) - 1
+        self.covariance = self.equation.covariance or ("differenced" if self.equation.varying else "iid")
+        if self.covariance != "iid" and self.size > 1 and not self.equation.varying:
+            raise SpecificationError(
+                f"In equation {self.name!r}, covariance={self.covariance!r} is not identified without a regressor "
+                "that varies over alternatives. Add varying=, or use covariance='iid'."
+            )
+        return codes
+
+    def _check(self) -> None:
+        frame, chosen = self._sample.frame, self.seen == np.arange(self.size + 1)[:, None]
+        if self.design.training.offset is not None or self.formula.latent:
+            raise SpecificationError(f"Multinomial equation {self.name!r} cannot take offset() or latent().")
+        for label, closed in zip(self.alternatives, chosen & ~self._offered(frame), strict=True):
+            if closed.any():
+                name = f"{self.equation.available}_{label}"
+                raise DataError(f"{label!r} is chosen in {rows_of(frame, closed)} where column {name!r} rules it out.")
+        for stem, spread in zip(self.equation.varying, self._varying_spread, strict=True):
+            if not spread > 0:
+                raise DataError(f"The columns {stem}_<alternative> never differ between alternatives.")
+        for label, part, yes, offered in zip(
+            self.alternatives[1:], self._parts, chosen[1:], self.presence, strict=True
+        ):
+            part.warn_of_separation(yes, offered & ~yes, f"the choice of {label!r}")
+
+    def _offered(self, frame: pd.DataFrame) -> NDArray:
+        """(alternatives, rows)"""
+        if self.equation.available is None:
+            return np.ones((self.size + 1, len(frame)), bool)
+        return np.array([says_yes(frame, f"{self.equation.available}_{label}") for label in self.alternatives])
+
+    def _attributes(self, frame: pd.DataFrame, rows: NDArray | bool) -> NDArray:
+        """(alternatives, varying regressors, rows), and zero where an alternative is not on offer."""
+        values = np.zeros((self.size + 1, len(self.equation.varying), len(frame)))
+        for j, (label, offered) in enumerate(zip(self.alternatives, self._offered(frame) & rows, strict=True)):
+            for k, stem in enumerate(self.equation.varying):
+                values[j, k, offered] = numbers(column(frame, f"{stem}_{label}")[offered])
+        return values
+
+    @cached_property
+    def _varying_spread(self) -> NDArray:
+        """How much each varying regressor differs between a row's alternatives."""
+        offered = (self._offered(self._sample.frame) & self.applies)[:, None]
+        values, counts = self._attributes(self._sample.frame, self.applies), np.maximum(offered.sum(axis=0), 1)
+        variance = ((values - values.sum(axis=0) / counts) ** 2 * offered).sum(axis=0) / counts
+        return np.sqrt(np.average(variance, axis=1, weights=self._sample.weights * self.applies))
+
+    @property
+    def choice(self) -> Choice:
+        return Choice(self.first, self.size, base_error=self.covariance != "differenced")
+
+    @property
+    def variables(self) -> list[str]:
+        return [f"{self.name}:{label}" for label in self.alternatives[1:]]
+
+    @property
+    def sigmas(self) -> list[float | None]:
+        rest = 1.0 if self.covariance == "iid" else None
+        return [_SCALE if self.covariance == "differenced" else 1.0, *[rest] * (self.size - 1)]
+
+    @property
+    def presence(self) -> NDArray:
+        return self._offered(self._sample.frame)[1:] & self.applies
+
+    @property
+    def varying_columns(self) -> list[str]:
+        return [f"{stem}_{label}" for stem in self.equation.varying for label in self.alternatives]
+
+    @property
+    def other_columns(self) -> list[str]:
+        stem = self.equation.available
+        return super().other_columns + ([f"{stem}_{label}" for label in self.alternatives] if stem else [])
+
+    @cached_property
+    def _parts(self) -> list[LinearPart]:
+        return [self._part(1.0 * (self.seen == j + 1) - (self.seen == 0), _SCALE, 0.0) for j in range(self.size)]
+
+    @cached_property
+    def part(self) -> LinearPart:
+        return self._parts[0]
+
+    @property
+    def _varying(self) -> str:
+        return f"{self.name}_varying"
+
+    def blocks(self) -> list[Block]:
+        labels = [f"{label}, {term}" for label in self.alternatives[1:] for term in self.design.labels]
+        start, unit = np.concatenate([part.start for part in self._parts]), np.tile(self.part.block.unit, self.size)
+        varying = {f"{self._varying}_term": self.equation.varying}
+        return [
+            Block(self.name, "coefficient", {f"{self.name}_term": labels}, start, unit),
+            Block(self._varying, "coefficient", varying, unit=1 / self._varying_spread),
+        ]
+
+    def defaults(self, layout: Layout) -> dict[str, Default]:
+        def by_alternative(positions: NDArray, wanted: NDArray) -> list[Term]:
+            return [term for own in np.split(positions, self.size) for term in self.part.default_prior(own, wanted)]
+
+        return {
+            self.name: by_alternative,
+            self._varying: independent("Normal", mu=0, sigma=WIDTH / self._varying_spread),
+        }
+
+    def matrices(self, layout: Layout, frame: pd.DataFrame | None, strict: bool) -> list[tuple[NDArray, Matrices]]:
+        found = self.design.training if frame is None else self.design.on(frame, strict)
+        base, *others = (
+            self._attributes(self._sample.frame, self.applies) if frame is None else self._attributes(frame, True)
+        )
+        return [
+            (np.r_[own, layout[self._varying]], replace(found, common=np.vstack([found.common, other - base])))
+            for own, other in zip(np.split(layout[self.name], self.size), others, strict=True)
+        ]
+
+    def encode(self, values: NDArray, frame: pd.DataFrame) -> Cell:
+        offered, chosen = self._offered(frame), values == np.arange(1, self.size + 1)[:, None]
+        rivals = np.where(chosen, offered[0], offered[1:]) & ~np.isnan(values)
+        return Cell(
+            np.full(chosen.shape, -np.inf), np.where(rivals, 0.0, np.inf), {f"chosen{self.first}": 1.0 * chosen}
+        )
+
+    def observe(self, latent: NDArray, frame: pd.DataFrame, cuts: NDArray, rng: np.random.Generator) -> NDArray:
+        utilities = np.where(self._offered(frame), np.vstack([np.zeros(len(frame)), latent]), -np.inf)
+        return np.where(np.isfinite(utilities.max(axis=0)), utilities.argmax(axis=0), np.nan)
+
+    def pieces(self, frame: pd.DataFrame, for_mean: bool) -> list[Piece]:
+        if for_mean:
+            raise SpecificationError(f"The alternatives of {self.name!r} have no mean. Ask for 'probabilities'.")
+        offered = self._offered(frame)
+        return [replace(piece, possible=offered[code]) for code, piece in enumerate(super().pieces(frame, for_mean))]

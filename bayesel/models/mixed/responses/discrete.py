@@ -1,0 +1,77 @@
+"""Binary and ordered responses, whose latent variables have no scale."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from bayesel.design import responses
+from bayesel.inference.parameters.layout import Block, Layout
+from bayesel.inference.parameters.priors import JointNormal
+from bayesel.models.common.linear_part import WIDTH, normal_scores
+from bayesel.models.common.priors import Default
+from bayesel.models.mixed.equations import Ordered, Probit
+from bayesel.models.mixed.responses.process import Cell, Process
+
+
+class Binary(Process[Probit]):
+    fixed_sigma = 1.0
+
+    def _read(self, rows: pd.DataFrame) -> NDArray:
+        codes, self.levels = responses.read_binary(self.formula, rows)
+        return codes
+
+    def _check(self) -> None:
+        self.part.warn_of_separation(self.seen == 1, self.seen == 0, repr(self.formula.response.name))
+
+    def _stand_in(self) -> NDArray:
+        cuts, scores = normal_scores(self.seen, self._sample.weights)
+        return scores - cuts[0]
+
+    def encode(self, values: NDArray, frame: pd.DataFrame) -> Cell:
+        return Cell(np.where(values == 1, 0.0, -np.inf)[None], np.where(values == 0, 0.0, np.inf)[None])
+
+    def observe(self, latent: NDArray, frame: pd.DataFrame, cuts: NDArray, rng: np.random.Generator) -> NDArray:
+        return np.where(np.isnan(latent[0]), np.nan, latent[0] > 0)
+
+
+class Ordinal(Process[Ordered]):
+    fixed_sigma = 1.0
+    has_intercept = False
+
+    def _read(self, rows: pd.DataFrame) -> NDArray:
+        codes, self.levels = responses.read_ordered(self.formula, rows)
+        return codes
+
+    def _stand_in(self) -> NDArray:
+        return normal_scores(self.seen, self._sample.weights)[1]
+
+    @property
+    def cuts(self) -> str:
+        return f"{self.name}_cut"
+
+    def blocks(self) -> list[Block]:
+        start = (
+            normal_scores(self.seen, self._sample.weights)[0]
+            + self.part.start @ self.part.means
+            + self.part.offset_mean
+        )
+        labels: Sequence[str] = [str(number + 1) for number in range(len(start))]
+        return [*super().blocks(), Block(self.cuts, "cuts", {f"{self.cuts}_number": labels}, start)]
+
+    def defaults(self, layout: Layout) -> dict[str, Default]:
+        def cuts(positions: NDArray, wanted: NDArray) -> list[JointNormal]:
+            own, part = positions[wanted[positions]], self.part
+            mean, slopes = np.full(len(own), part.offset_mean), np.tile(part.means, (len(own), 1))
+            given, note = layout[self.name][: len(part.labels)], " about the mean index, in order"
+            return [JointNormal("", own, mean, WIDTH * np.eye(len(own)), given, slopes, note)]
+
+        return {**super().defaults(layout), self.cuts: cuts}
+
+    def encode(self, values: NDArray, frame: pd.DataFrame) -> Cell:
+        far = np.full((1, len(values)), np.inf)
+        return Cell(-far, far, {f"level{self.first}": np.nan_to_num(values, nan=-1).astype(int)})
+
+    def observe(self, latent: NDArray, frame: pd.DataFrame, cuts: NDArray, rng: np.random.Generator) -> NDArray:
+        return np.where(np.isnan(latent[0]), np.nan, np.searchsorted(cuts, latent[0]))

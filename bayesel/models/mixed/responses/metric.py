@@ -1,0 +1,180 @@
+"""Responses in their own units: exact, censored or in bands."""
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from bayesel.design import responses
+from bayesel.design.columns import Label, rows_of
+from bayesel.design.sample import RowLedger
+from bayesel.errors import DataError, DataWarning, SpecificationError, warn
+from bayesel.models.mixed.equations import Continuous, Equation, Interval, Tobit, formula_of
+from bayesel.models.mixed.responses.process import Cell, Piece, Process
+from bayesel.results.contract import Columns
+
+
+class Metric[E: Equation](Process[E]):
+    """A response in its own units."""
+
+    def _check(self) -> None:
+        rows, (lower, upper) = self._sample.frame, (self.cell.lower[0], self.cell.upper[0])
+        if limits := self.truncation(rows):
+            floor, ceiling = limits.lower[0], limits.upper[0]
+            outside = np.where(
+                lower == upper, (lower < floor) | (upper > ceiling), (upper <= floor) | (lower >= ceiling)
+            )
+            if (outside := self.applies & (outside | (floor >= ceiling))).any():
+                raise DataError(
+                    f"Response {self.formula.response.name!r} is beyond its truncation point in "
+                    f"{rows_of(rows, outside)}. "
+                    "Drop those rows, or use bs.Tobit if they were censored rather than left out."
+                )
+        if not self.part.residual_sd > 1e-10 * np.abs(self.part.target).max():
+            raise DataError(
+                f"Response {self.formula.response.name!r} is constant or in one band, or its regressors fit it "
+                "exactly, so there is no error to model."
+            )
+
+    def _stand_in(self) -> NDArray:
+        lower, upper = self.cell.lower[0], self.cell.upper[0]
+        closed_below, closed_above = np.isfinite(lower), np.isfinite(upper)
+        if (closed_below & closed_above)[self.applies].all():
+            return (np.nan_to_num(lower) + np.nan_to_num(upper)) / 2
+        edges = np.r_[lower[closed_below], upper[closed_above]]
+        counts = np.r_[self._sample.weights[closed_below], self._sample.weights[closed_above]]
+        if not len(edges) or edges.min() == edges.max():
+            raise DataError(f"Response {self.formula.response.name!r} has too few distinct limits to give it a scale.")
+        middle = np.average(edges, weights=counts)
+        step = np.sqrt(np.average((edges - middle) ** 2, weights=counts))
+        low = np.where(closed_below, lower, np.where(closed_above, upper - step, middle))
+        return (low + np.where(closed_above, upper, np.where(closed_below, lower + step, middle))) / 2
+
+    def _whole_line(self, frame: pd.DataFrame) -> list[Piece]:
+        return [Piece("all", None, self.unseen(frame))]
+
+
+def _cell(lower: NDArray, upper: NDArray) -> Cell:
+    return Cell(np.where(np.isnan(lower), -np.inf, lower)[None], np.where(np.isnan(upper), np.inf, upper)[None])
+
+
+class Censored(Metric[Continuous | Tobit]):
+    """A Tobit response, or a continuous one, which has no limits."""
+
+    def _read(self, rows: pd.DataFrame) -> NDArray:
+        lower, upper = self._limits(rows)
+        if (lower >= upper).any():
+            raise DataError(
+                f"In equation {self.name!r}, lower= is not below upper= in {rows_of(rows, lower >= upper)}."
+            )
+        return np.clip(responses.numbers(responses.response(self.formula, rows)), lower, upper)
+
+    def _limits(self, frame: pd.DataFrame) -> tuple[NDArray, NDArray]:
+        lower, upper = getattr(self.equation, "lower", None), getattr(self.equation, "upper", None)
+        return responses.limit(lower, frame, -np.inf), responses.limit(upper, frame, np.inf)
+
+    def encode(self, values: NDArray, frame: pd.DataFrame) -> Cell:
+        lower, upper = self._limits(frame)
+        below, above = values <= lower, values >= upper
+        return _cell(
+            np.where(below, -np.inf, np.minimum(values, upper)), np.where(above, np.inf, np.maximum(values, lower))
+        )
+
+    def observe(self, latent: NDArray, frame: pd.DataFrame, cuts: NDArray, rng: np.random.Generator) -> NDArray:
+        return np.clip(latent[0], *self._limits(frame))
+
+    def write(self, values: NDArray) -> Columns:
+        return responses.write_numbers(self.formula, values)
+
+    def read_value(self, value: Label) -> NDArray:
+        return _number(value, self.name)
+
+    def states(self, values: NDArray, frame: pd.DataFrame) -> NDArray | None:
+        if not hasattr(self.equation, "lower"):
+            return None
+        lower, upper = self._limits(frame)
+        return np.where(np.isnan(values), np.nan, 1.0 - (values <= lower) + (values >= upper))
+
+    def pieces(self, frame: pd.DataFrame, for_mean: bool) -> list[Piece]:
+        if not hasattr(self.equation, "lower"):
+            return self._whole_line(frame) if for_mean else []
+        (lower, upper), far = self._limits(frame), np.full(len(frame), np.inf)
+        return [
+            Piece("below", np.nan_to_num(lower), _cell(-far, lower)),
+            Piece("uncensored", None, _cell(lower, upper)),
+            Piece("above", np.nan_to_num(upper), _cell(upper, far)),
+        ]
+
+
+def _number(value: Label, name: str) -> NDArray:
+    if not isinstance(value, int | float | np.number) or not np.isfinite(value):
+        raise SpecificationError(f"Response {name!r} takes a number, not {value!r}.")
+    return np.array([float(value)])
+
+
+class Banded(Metric[Interval]):
+    """An interval response, which travels as its pair of bounds."""
+
+    @classmethod
+    def require(cls, equation: Interval, ledger: RowLedger, frame: pd.DataFrame, applies: NDArray) -> None:
+        ledger.look_up(cls.response_columns(equation))
+        ledger.require_any(formula_of(equation).response_columns, applies)
+
+    def _read(self, rows: pd.DataFrame) -> NDArray:
+        self.bands = responses.read_bands(self.formula, rows, self.equation.boundaries)
+        self.levels = self.bands.levels
+        return np.array([self.bands.lower, self.bands.upper])
+
+    def encode(self, values: NDArray, frame: pd.DataFrame) -> Cell:
+        return _cell(*values)
+
+    def observe(self, latent: NDArray, frame: pd.DataFrame, cuts: NDArray, rng: np.random.Generator) -> NDArray:
+        if (edges := self.bands.edges) is not None:
+            inside = (edges[0][:, None] < latent) & (latent <= edges[1][:, None])
+            return np.where(inside.any(axis=0), edges[:, inside.argmax(axis=0)], np.nan)
+        # With no common bands, a row is asked the same question as some row of the data was.
+        asked = rng.integers(len(self.bands.lower), size=len(frame))
+        lower, upper, far = self.bands.lower[asked], self.bands.upper[asked], np.full(len(frame), np.inf)
+        bounds = np.where(latent <= lower, [-far, lower], np.where(latent > upper, [upper, far], [lower, upper]))
+        return np.where((lower == upper) | np.isnan(latent), latent, bounds)
+
+    def states(self, values: NDArray, frame: pd.DataFrame | None = None) -> NDArray | None:
+        if self.bands.edges is None:
+            return None
+        return np.where(np.isnan(values[0]), np.nan, (self.bands.edges[0][:, None] == values[0]).argmax(axis=0))
+
+    def write(self, values: NDArray) -> Columns:
+        codes = self.states(values)
+        return (
+            responses.write_pair(self.formula, *values)
+            if self.levels is None or codes is None
+            else super().write(codes)
+        )
+
+    def read_value(self, value: Label) -> NDArray:
+        if isinstance(value, pd.Interval | tuple):
+            ends = (value.left, value.right) if isinstance(value, pd.Interval) else value
+            return np.array(ends, dtype=float)[:, None]
+        if self.levels is None or self.bands.edges is None:
+            return np.tile(_number(value, self.name), (2, 1))
+        return self.bands.edges[:, [self.levels.code(value, self.name)]]
+
+    def pieces(self, frame: pd.DataFrame, for_mean: bool) -> list[Piece]:
+        if for_mean or self.bands.edges is None:
+            return self._whole_line(frame) if for_mean else []
+        labels = self.levels.labels if self.levels else [pd.Interval(*band) for band in self.bands.edges.T]
+        cells = [_cell(*np.tile(band[:, None], len(frame))) for band in self.bands.edges.T]
+        return [Piece(label, None, cell) for label, cell in zip(labels, cells, strict=True)]
+
+    def as_numbers(self, values: NDArray) -> dict[str, NDArray]:
+        if (codes := self.states(values)) is None:
+            return {f"{self.name}_lower": values[0], f"{self.name}_upper": values[1]}
+        return {self.name: codes + 1}
+
+    def warn_of_gaps(self) -> None:
+        edges, truncated = self.bands.edges, np.array([limit is not None for limit in self.equation.truncate])
+        if edges is not None and (np.isfinite([edges[0, 0], edges[1, -1]]) & ~truncated).any():
+            warn(
+                f"The bands of {self.name!r} end at {edges[0, 0]:g} and {edges[1, -1]:g}, so simulated values beyond "
+                "those are missing. Make the outer boundaries infinite to keep them.",
+                DataWarning,
+            )

@@ -1,0 +1,238 @@
+"""Equations with jointly normal errors, assembled into one likelihood."""
+
+from collections.abc import Callable, Collection, Mapping, Sequence
+from dataclasses import fields, replace
+from itertools import combinations
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from bayesel.correlations import Pair, complete
+from bayesel.design.formulas import Formula
+from bayesel.design.matrices import Design
+from bayesel.design.sample import RowLedger, Sample
+from bayesel.errors import SpecificationError
+from bayesel.inference.bound_graph import BoundGraph
+from bayesel.inference.parameters.layout import Layout
+from bayesel.kernels.points import GHK
+from bayesel.likelihoods.normal_system import NormalSystem
+from bayesel.likelihoods.selection_t import SelectionT
+from bayesel.models.common.indices import Indexer, Indices, Source
+from bayesel.models.common.linear_part import LinearPart
+from bayesel.models.mixed import equations as kinds
+from bayesel.models.mixed import structure
+from bayesel.models.mixed.responses.choices import Choosing
+from bayesel.models.mixed.responses.discrete import Binary, Ordinal
+from bayesel.models.mixed.responses.metric import Banded, Censored
+from bayesel.models.mixed.responses.process import Cell, Process
+from bayesel.ops.normal import MOST_DIMENSIONS
+from bayesel.parallel import threads
+
+PROCESSES: dict[type, type[Process]] = {
+    kinds.Continuous: Censored,
+    kinds.Tobit: Censored,
+    kinds.Interval: Banded,
+    kinds.Probit: Binary,
+    kinds.Ordered: Ordinal,
+    kinds.Multinomial: Choosing,
+}
+
+# These times WIDTH are the default priors' standard deviations on the log and the atanh scale.
+_LOG_SIGMA_SCALE, _ATANH_RHO_SCALE = 0.4, 0.3
+
+
+@threads(1)
+def read_processes(
+    equations: Mapping[str, kinds.Equation],
+    applies: Mapping[str, NDArray],
+    ledger: RowLedger,
+    frame: pd.DataFrame,
+    weights: str | None,
+) -> tuple[Sample, list[Process]]:
+    """Settle the rows, then bind each equation to them."""
+    latent = structure.latent_sources(equations)
+    used = dict(applies)
+    for name in reversed(structure.in_order(latent, structure.regressor_sources(equations))):
+        used |= {source: used[source] | used[name] for source in latent[name]}
+    for name, equation in equations.items():
+        PROCESSES[type(equation)].require(equation, ledger, frame, applies[name])
+        ledger.require(kinds.regressors_of(equation), used[name])
+    sample = ledger.close(weights, np.any(list(applies.values()), axis=0))
+    processes: list[Process] = []
+    for name, equation in equations.items():
+        first, rows = sum(process.size for process in processes), (applies[name][sample.kept], used[name][sample.kept])
+        processes.append(PROCESSES[type(equation)](equation, name, first, sample, *rows))
+    if (size := sum(process.size for process in processes)) > MOST_DIMENSIONS:
+        raise SpecificationError(f"The equations have {size} latent variables, and {MOST_DIMENSIONS} is the most.")
+    return sample, processes
+
+
+class Auxiliary(NamedTuple):
+    """The formula of an equation's scale, or of the correlation."""
+
+    process: Process
+    design: Design
+    part: LinearPart
+
+
+class System:
+    """Equations on their rows, how they depend on one another, and the likelihood and data that they make."""
+
+    def __init__(
+        self,
+        sample: Sample,
+        processes: Sequence[Process],
+        ghk: GHK,
+        rho: Formula | None = None,
+        errors: str = "normal",
+    ) -> None:
+        self.sample, self.processes = sample, {process.name: process for process in processes}
+        equations = {process.name: process.equation for process in processes}
+        self.latent, self.regressors = structure.latent_sources(equations), structure.regressor_sources(equations)
+        self.sources = {name: self.latent[name] + self.regressors[name] for name in equations}
+        self.regimes = structure.find_regimes(processes, sample.frame, self.sources)
+        for name, regime in self.regimes.items():
+            self.sources[name].append(regime.source)
+        self.order = [self.processes[name] for name in structure.in_order(self.sources)]
+        self.owners = [process for process in processes for _ in range(process.size)]
+        self._links = [(self.processes[source], target) for target in self.order for source in self.latent[target.name]]
+        if multinomial := [source.name for source, _ in self._links if isinstance(source, Choosing)]:
+            raise SpecificationError(f"Multinomial equation {multinomial[0]!r} has no single latent variable.")
+
+        self.auxiliary = self._read_auxiliary(rho)
+        self.data = self.stack({process.name: process.cell for process in processes}, sample.frame, self.applies)
+        presence = np.vstack([process.presence for process in processes])
+        meeting = [(a, b) for a, b in combinations(range(len(presence)), 2) if (presence[a] & presence[b]).any()]
+        self.zeros = tuple(
+            (a, b) for a, b in meeting if self.owners[a] is self.owners[b] and self.owners[a].covariance == "iid"
+        )
+        self.likelihood = self._structure(presence, meeting, ghk)
+        if errors == "t":
+            self.likelihood = SelectionT(
+                **{field.name: getattr(self.likelihood, field.name) for field in fields(NormalSystem)}
+            )
+        parts = [(variable, process.design, process.part) for process in processes for variable in process.variables]
+        self.indexer = Indexer(parts + [(name, design, part) for name, (_, design, part) in self.auxiliary.items()])
+
+    @property
+    def applies(self) -> dict[str, NDArray]:
+        return {name: process.applies for name, process in self.processes.items()}
+
+    def _read_auxiliary(self, rho: Formula | None) -> dict[str, Auxiliary]:
+        """The formulas of scales and of the correlation, by the name of their coefficients."""
+        found = {}
+        wanted = [(f"{p.name}_log_sigma", p, p.sigma_formula) for p in self.processes.values() if p.sigma_formula]
+        for name, process, formula in wanted + ([("atanh_rho", self.order[-1], rho)] if rho else []):
+            is_rho = formula is rho
+            has_level = is_rho or process.fixed_sigma is None
+            design = Design(formula, self.sample.frame, process.used, name, intercept=has_level)
+            start, centre = (0.0, 0.0) if is_rho else np.log([process.part.residual_sd, process.part.spread])
+            scale, target = _ATANH_RHO_SCALE if is_rho else _LOG_SIGMA_SCALE, np.full(len(process.used), start)
+            part = LinearPart(
+                name, design.labels, design.training, process.part.weights, target, scale, not has_level, centre
+            )
+            found[name] = Auxiliary(process, design, part)
+        return found
+
+    def _structure(self, presence: NDArray, meeting: Sequence[Pair], ghk: GHK) -> NormalSystem:
+        processes, data = list(self.processes.values()), self.data
+        rows = {name: len(presence) + number for number, name in enumerate(self.auxiliary)}
+        intervals = presence & (data["lower"] < data["upper"])
+        if "floor" in data:
+            intervals |= np.isfinite(data["floor"]) | np.isfinite(data["ceiling"])
+        return NormalSystem(
+            sigmas=tuple(sigma for p in processes for sigma in ([1.0] if p.sigma_formula else p.sigmas)),
+            pairs=tuple(pair for pair in meeting if pair not in self.zeros),
+            ordered=tuple(process.first for process in processes if isinstance(process, Ordinal)),
+            choices=tuple(process.choice for process in processes if isinstance(process, Choosing)),
+            latent=tuple((source.first, target.first) for source, target in self._links),
+            log_sigmas=tuple((p.first, rows[f"{p.name}_log_sigma"]) for p in processes if p.sigma_formula),
+            atanh_rho=rows.get("atanh_rho"),
+            truncated="floor" in data,
+            widest=max(2, int(intervals.sum(axis=0).max())),
+            ghk=ghk,
+        )
+
+    def stack(
+        self, cells: Mapping[str, Cell], frame: pd.DataFrame, truncated: Mapping[str, NDArray | bool]
+    ) -> dict[str, NDArray]:
+        """The likelihood's data. Equations without a cell are unseen; ``truncated`` gives the rows where each is."""
+        parts = [cells.get(name) or process.unseen(frame) for name, process in self.processes.items()]
+        data = {"lower": np.vstack([cell.lower for cell in parts]), "upper": np.vstack([cell.upper for cell in parts])}
+        data |= {name: values for cell in parts for name, values in cell.extra.items()}
+        floor, ceiling = np.full_like(data["lower"], -np.inf), np.full_like(data["lower"], np.inf)
+        regions = {name: region for name in truncated if (region := self.processes[name].truncation(frame))}
+        for name, region in regions.items():
+            span, rows = self.processes[name].span, truncated[name]
+            floor[span], ceiling[span] = np.where(rows, region.lower, -np.inf), np.where(rows, region.upper, np.inf)
+        if regions:
+            limits = {"lower": np.maximum(data["lower"], floor), "upper": np.minimum(data["upper"], ceiling)}
+            data |= limits | {"floor": floor, "ceiling": ceiling}
+        return data
+
+    def shared(self, layout: Layout) -> dict[str, NDArray]:
+        shared = {"sigma": layout["sigma"], "rho": layout["rho"], "nu": layout["nu"]}
+        shared |= {f"cuts{p.first}": layout[p.cuts] for p in self.processes.values() if isinstance(p, Ordinal)}
+        shared["latent"] = np.concatenate(
+            [layout[p.name][len(layout[p.name]) - len(self.latent[p.name]) :] for p in self.order]
+        )
+        return {name: positions for name, positions in shared.items() if len(positions)}
+
+    def indices(
+        self, layout: Layout, frame: pd.DataFrame | None, strict: bool = True, only: Collection[str] | None = None
+    ) -> Indices:
+        """The model's own rows if ``frame`` is None. With ``only``, the other equations are left undefined."""
+        sources, count = [], len(self.sample.frame if frame is None else frame)
+        for process in self.processes.values():
+            if only is not None and process.name not in only:
+                sources += [Source.undefined(variable, count) for variable in process.variables]
+                continue
+            # Shifting the cut points is not the same as shifting an index that other equations use.
+            anchored = isinstance(process, Ordinal) and all(process is not source for source, _ in self._links)
+            anchor = int(layout[process.cuts][0]) if isinstance(process, Ordinal) and anchored else None
+            for variable, (positions, matrices) in zip(
+                process.variables, process.matrices(layout, frame, strict), strict=True
+            ):
+                sources.append(Source(variable, positions, matrices, process.part.residual_sd, anchor))
+        for name, (process, design, _) in self.auxiliary.items():
+            if only is not None and process.name not in only:
+                sources.append(Source.undefined(name, count))
+            else:
+                sources.append(
+                    Source(name, layout[name], design.training if frame is None else design.on(frame, strict))
+                )
+        return self.indexer.build(layout, sources, training=frame is None)
+
+    def defined(self, indices: Indices) -> dict[str, NDArray]:
+        """The rows where all that an equation's latent variables need is known."""
+        defined: dict[str, NDArray] = {}
+        for process in self.order:
+            own = [len(self.owners) + k for k, (owner, _, _) in enumerate(self.auxiliary.values()) if owner is process]
+            masks = [
+                *indices.defined[process.span],
+                *indices.defined[own],
+                *(defined[s] for s in self.latent[process.name]),
+            ]
+            defined[process.name] = np.all(masks, axis=0)
+        return defined
+
+    def bind(self, layout: Layout) -> BoundGraph:
+        indices, chunk = self.indices(layout, None).indices, {2: 32768, 3: 2048}.get(self.likelihood.widest, 128)
+        return BoundGraph(self.likelihood, indices, self.shared(layout), self.data, self.sample.weights, chunk)
+
+    def completed(self, layout: Layout) -> tuple[NormalSystem, dict[str, NDArray], Callable[[NDArray], NDArray]]:
+        """For new rows, where any equations may meet: a likelihood with every correlation, its shared positions,
+        and a function that appends the correlations to a parameter vector. They are found from its end."""
+        size, pairs = len(self.owners), self.likelihood.pairs
+        likelihood, shared = replace(self.likelihood, widest=max(2, size)), self.shared(layout)
+        everything = tuple(combinations(range(size), 2))
+        if not pairs or len(pairs) + len(self.zeros) == len(everything):
+            return likelihood, shared, lambda theta: theta
+
+        def extend(theta: NDArray) -> NDArray:
+            known = dict.fromkeys(self.zeros, 0.0) | dict(zip(pairs, theta[layout["rho"]], strict=True))
+            return np.r_[theta, complete(size, known)[np.triu_indices(size, 1)]]
+
+        return replace(likelihood, pairs=everything), shared | {"rho": np.arange(-len(everything), 0)}, extend

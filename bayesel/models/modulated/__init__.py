@@ -1,0 +1,1 @@
+"""Modulated selection, for binary, count and positive outcomes."""

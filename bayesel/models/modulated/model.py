@@ -1,0 +1,170 @@
+"""Build a modulated-selection model."""
+
+from dataclasses import replace
+from typing import Literal
+
+import numpy as np
+from numpy.typing import NDArray
+
+from bayesel.design import columns, responses
+from bayesel.design.columns import Data
+from bayesel.design.matrices import INTERCEPT, Design
+from bayesel.errors import SpecificationError, check_choice, checks_keywords
+from bayesel.inference.bound_graph import BoundGraph
+from bayesel.inference.optimize.modes import Plan
+from bayesel.inference.parameters.layout import Block, Params
+from bayesel.inference.parameters.priors import JointNormal, Term
+from bayesel.likelihoods.families import LINKS, MECHANISMS
+from bayesel.likelihoods.modulated import Modulation
+from bayesel.models.base import Model
+from bayesel.models.common import pairs
+from bayesel.models.common.blueprint import Blueprint
+from bayesel.models.common.families import FamilyOutcome, check_family, level_part, read_outcome, read_trials
+from bayesel.models.common.linear_part import WIDTH, LinearPart, warn_of_no_exclusion
+from bayesel.models.common.options import Constraints
+from bayesel.models.common.priors import Default, Priors, independent
+from bayesel.models.common.regressions import Regressions
+from bayesel.models.modulated.core import ModulatedCore
+
+
+@checks_keywords
+class Modulated(Model):
+    """An outcome of any family, seen with a chance that depends on the outcome itself.
+
+    The scheme of Azzalini, Kim and Kim. With selection index ``tau``, and ``u`` the outcome over its mean or the
+    outcome itself, the chance is a function of ``tau + alpha * u``. At ``alpha = 0``, selection can be ignored.
+
+    Parameters
+    ----------
+    selection, outcome : str
+        Formulas. The selection's response says whether the outcome is seen.
+    data : DataFrame
+        Selected and unselected rows together. The outcome's regressors are needed on both.
+    family : str
+        "bernoulli", "binomial", "poisson", "negativebinomial", "exponential", "gamma", "wald" or "gaussian".
+    link : str, optional
+        For the first two families, "logit" (the default), "probit" or "cloglog". The gaussian has the identity,
+        and the others the log.
+    mechanism : {"probit", "logit", "gumbel", "exponential"}
+        The chance of being seen. The last is ``1 - exp(-exp(tau) - alpha * u)``, with ``alpha >= 0``.
+    scaled : bool, optional
+        Whether ``u`` is the outcome over its mean. True by default, except for the gaussian, which cannot be.
+    trials : str or int, optional
+        For the binomial: a column, or one number.
+    priors, weights, fixed, constraints
+        As for every `Model`.
+
+    Notes
+    -----
+    The parameters are ``selection[...]``, ``outcome[...]``, ``alpha``, and ``shape`` or ``sigma`` if the family
+    has one.
+    """
+
+    def __init__(
+        self,
+        selection: str,
+        outcome: str,
+        data: Data,
+        family: str,
+        link: str | None = None,
+        mechanism: Literal["probit", "logit", "gumbel", "exponential"] = "probit",
+        scaled: bool | None = None,
+        *,
+        trials: str | int | None = None,
+        priors: Priors = None,
+        weights: str | None = None,
+        fixed: Params | None = None,
+        constraints: Constraints | None = None,
+    ) -> None:
+        frame, how = columns.as_frame(data), modulation(family, link, mechanism, scaled, trials)
+        first, second = pairs.plain_formula(selection, "selection"), pairs.plain_formula(outcome, "outcome")
+        pairs.refuse_responses_as_regressors([first, second])
+        everywhere = second.columns + ((trials,) if isinstance(trials, str) else ())
+        sample = pairs.selected_sample(first, second, frame, weights, everywhere)
+
+        codes, levels = responses.read_binary(first, sample.frame)
+        formulas, seen = {"selection": first, "outcome": second}, codes == 1
+        designs = [Design(formula, sample.frame, np.ones(len(seen), bool), name) for name, formula in formulas.items()]
+        y = read_outcome(second, family, how.link, read_trials(family, trials, sample.frame), sample, seen)
+        regressions = Regressions([(designs[0], _selection_part(how, designs[0], y)), (designs[1], y.part(designs[1]))])
+
+        given: dict[str, object] = {"selection": selection, "outcome": outcome, "data": frame, "family": family}
+        given |= {"link": link, "mechanism": mechanism, "scaled": scaled, "trials": trials}
+        given |= {"priors": priors, "weights": weights, "fixed": fixed, "constraints": constraints}
+        problem, arguments = _blueprint(how, regressions, y).pose(given)
+        if problem.layout["alpha"][0] not in problem.fixed:
+            warn_of_no_exclusion("selection", first.columns, "outcome", second.columns)
+        super().__init__(
+            ModulatedCore(
+                arguments=arguments,
+                sample=sample,
+                problem=problem,
+                association=("alpha",),
+                regressions=regressions,
+                indicator="selection",
+                levels={"selection": levels} | ({"outcome": y.levels} if y.levels else {}),
+                modulation=how,
+                seen=seen,
+            )
+        )
+
+
+def modulation(family: str, link: str | None, mechanism: str, scaled: bool | None, trials: object) -> Modulation:
+    """Check that the options make sense together."""
+    link = check_family(family, link, trials)
+    check_choice("mechanism", mechanism, MECHANISMS)
+    check_choice("value of scaled", scaled, (True, False, None))
+    if family == "gaussian" and (scaled or MECHANISMS[mechanism].nonnegative):
+        option = "scaled=True, which divides by its mean" if scaled else f"the {mechanism} mechanism"
+        raise SpecificationError(f"A gaussian outcome can be negative, so it cannot take {option}.")
+    return Modulation(family, link, mechanism, family != "gaussian" if scaled is None else scaled)
+
+
+def _selection_part(how: Modulation, design: Design, y: FamilyOutcome) -> LinearPart:
+    chance = LINKS[MECHANISMS[how.mechanism].link].forward(np.average(y.seen, weights=y.weights))
+    part = level_part(design, y.weights, chance, 0.0)
+    part.warn_of_separation(y.seen, ~y.seen, "selection")
+    return part
+
+
+def _blueprint(how: Modulation, regressions: Regressions, y: FamilyOutcome) -> Blueprint:
+    (mean, variance), (extra, defaults) = y.moments, y.extra()
+    typical = 1.0 if how.scaled else mean  # The mean of u, and below, the alpha that makes its spread 1.
+    unit = (mean if how.scaled else 1.0) / variance**0.5
+    defaults |= regressions.defaults
+    if nonnegative := MECHANISMS[how.mechanism].nonnegative:
+        unit = 1 / np.hypot(typical, 1 / unit)
+        alpha = Block("alpha", "bounded", start=0.1 * unit, unit=unit, bounds=(0, np.inf), closed=True)
+        defaults["alpha"], detours = independent("HalfNormal", sigma=WIDTH * unit), [np.log(unit)]
+    else:
+        alpha = Block("alpha", "bounded", unit=unit)
+        defaults["alpha"], detours = independent("Normal", mu=0, sigma=WIDTH * unit), [-1.5 * unit, 1.5 * unit]
+
+    layout = regressions.layout(alpha, *extra)
+    shared = {"alpha": layout["alpha"]} | ({"extra": layout[extra[0].name]} if extra else {})
+    data, chunk = {"y": y.y, "trials": y.trials}, 16384 if how.family == "bernoulli" else 4096
+    likelihood = BoundGraph(how, regressions.indices(layout).indices, shared, data, y.weights, chunk)
+    if len(intercept := layout[f"selection[{INTERCEPT}]"]) and not nonnegative:
+        likelihood = replace(likelihood, shifts=((layout["alpha"][0], intercept[0], typical),))
+        defaults["selection"] = _allowing_for(defaults["selection"], *likelihood.shifts[0])
+    plan = Plan([layout["alpha"]], [{layout["alpha"][0]: value} for value in detours], scouts=2000)
+    return Blueprint(layout, likelihood, defaults, regressions.indexer, plan)
+
+
+def _allowing_for(default: Default, alpha: int, intercept: int, typical: float) -> Default:
+    """Put the intercept's prior on the mean of the whole index, alpha's share included."""
+
+    def terms(positions: NDArray, wanted: NDArray) -> list[Term]:
+        return [
+            replace(
+                term,
+                given=np.r_[term.given, alpha],
+                slopes=np.c_[term.slopes, -typical],
+                note=" at the means of the regressors and of u",
+            )
+            if isinstance(term, JointNormal) and intercept in term.own
+            else term
+            for term in default(positions, wanted)
+        ]
+
+    return terms

@@ -1,0 +1,1 @@
+"""Copula-sieve models."""

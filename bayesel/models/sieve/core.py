@@ -1,0 +1,144 @@
+"""What a copula-sieve model answers."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+from scipy import special
+
+from bayesel.design import responses
+from bayesel.design.formulas import using_only
+from bayesel.errors import SpecificationError
+from bayesel.inference.bound_graph import BoundGraph, Index
+from bayesel.likelihoods.copula_draws import draw_scores
+from bayesel.likelihoods.copulas import Gaussian
+from bayesel.likelihoods.rejection import draw_until_kept
+from bayesel.likelihoods.sieve import Quantity, SieveSystem
+from bayesel.models.common.indices import Indices
+from bayesel.models.common.regressions import RegressionCore, RowGraph
+from bayesel.models.common.simulation_error import spread_over_points
+from bayesel.models.mixed.equations import Continuous
+from bayesel.models.mixed.model import MixedProcess
+from bayesel.models.sieve.equations import SieveEquation, cutoffs_of
+from bayesel.results.contract import Columns, Drawn, ErrorShape, Observed, OfParameters, Uncorrected
+
+_QUANTILE_GRID = np.linspace(-12, 12, 6001)
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class SieveCore(RegressionCore):
+    equations: tuple[SieveEquation, ...]
+    system: SieveSystem
+
+    def describe(self) -> list[str]:
+        arguments = self.arguments
+        lines = [
+            f"{item.name}: {item.formula.text!r}, degree {item.degree}"
+            + (f", cutoff {item.cutoff!r}" if item.cutoff is not None else "")
+            for item in self.equations
+        ]
+        rotation = f" rotated by {arguments['rotation']}" if arguments["rotation"] else ""
+        return [
+            *lines,
+            f"{arguments['copula']} copula{rotation}, {'selected rows only' if arguments['truncated'] else 'all rows'}",
+        ]
+
+    @property
+    def other_columns(self) -> list[str]:
+        return [item.cutoff for item in self.equations if isinstance(item.cutoff, str)]
+
+    def observed(self) -> dict[str, Observed]:
+        data = self.problem.likelihood.data
+        selected = data.get("selected", np.ones(len(self.sample.frame)))
+        return {
+            item.name: Observed(
+                item.formula.response.name,
+                np.where(selected, y, np.nan) if item.seen else selected,
+                item.seen & (selected > 0),
+            )
+            for item, y in zip(self.equations, data["y"], strict=True)
+            if item.formula.response
+        }
+
+    def quantity(self, kind: str, equation: str, frame: pd.DataFrame) -> RowGraph | None:
+        if kind == "log_odds_ratio":
+            raise SpecificationError("'log_odds_ratio' applies to a Modulated model with a binary outcome.")
+        if kind == "population":
+            return None
+        needs = [x.name for x in self.equations if x.cutoff is not None or (x.name == equation and kind != "selection")]
+        cutoff, graph = cutoffs_of(self.equations, frame), Quantity(self.system, kind, self._place(equation))
+        known, chunk = ~np.isnan(cutoff).any(axis=0), 8192 if kind == "selection" else 128
+        return RowGraph(graph, needs, {"cutoff": np.where(known, cutoff, 0.0)}, known, chunk)
+
+    def _place(self, equation: str) -> int:
+        return list(self.regressions.designs).index(equation)
+
+    def margin(self, variable: int, errors: NDArray) -> BoundGraph:
+        """One error's log density, log CDF and log survival function at these points."""
+        nothing = Index(np.empty(0, int), np.empty((0, len(errors))))
+        graph = Quantity(self.system, "margin", variable)
+        return BoundGraph(graph, (nothing,), self.problem.likelihood.shared, {"error": errors}, np.ones(len(errors)))
+
+    def error_shapes(self, equation: str | None) -> dict[str, ErrorShape]:
+        def shape(name: str) -> ErrorShape:
+            def density(errors: NDArray) -> OfParameters:
+                margin = self.margin(self._place(name), errors)
+                return lambda theta: np.exp(margin.values(theta)[0])
+
+            sigma = self.problem.layout[f"sigma[{name}]"]
+            return ErrorShape(lambda theta: np.prod(theta[sigma]), density)  # It is 1 where there is no sigma.
+
+        names = [self.regressions.find(equation, "equation=")] if equation else list(self.regressions.designs)
+        return {name: shape(name) for name in names}
+
+    @cached_property
+    def _everywhere(self) -> Indices:
+        """On the model's rows, whether or not an equation applies to them."""
+        return self.regressions.indices(self.problem.layout, self.sample.frame, strict=False)
+
+    def draw(self, theta: NDArray, rng: np.random.Generator) -> Drawn:
+        layout, equations, cutoff = self.problem.layout, self.equations, self.problem.likelihood.data["cutoff"]
+        indices = self._everywhere
+        extended = indices.extend(theta)
+        index = np.where(indices.defined, [index(extended) for index in indices.indices], np.nan)
+        quantiles = []
+        for j, item in enumerate(equations):
+            errors = _QUANTILE_GRID * (theta[layout[f"sigma[{item.name}]"]] if item.has_scale else 1.0)
+            _, below, above = self.margin(j, errors).values(theta)
+            quantiles.append((np.where(below < above, special.ndtri_exp(below), -special.ndtri_exp(above)), errors))
+
+        def draw(rows: NDArray) -> tuple[dict[str, NDArray], NDArray]:
+            scores = draw_scores(self.system.copula, theta[layout["theta"]], len(rows), rng)
+            latent = index[:, rows] + [np.interp(z, *table) for z, table in zip(scores, quantiles, strict=True)]
+            passed = ~(latent < cutoff[:, rows]).any(axis=0)
+            if self.system.truncated:
+                return {item.name: y for item, y in zip(equations, latent, strict=True) if item.seen}, passed
+            drawn = {equations[0].name: 1.0 * passed, equations[1].name: np.where(passed, latent[1], np.nan)}
+            return drawn, np.ones(len(rows), bool)
+
+        return draw_until_kept(draw, index.shape[1])
+
+    def write(self, drawn: Drawn) -> Columns:
+        written: Columns = {}
+        for item in (item for item in self.equations if item.name in drawn):
+            written |= responses.write(item.formula, self.levels.get(item.name), drawn[item.name])
+        return written
+
+    def uncorrected(self, equation: str | None) -> Uncorrected:
+        name = self.regressions.find(equation or self.outcomes[-1], "equation=")
+        if not self.system.seen[self._place(name)]:
+            raise SpecificationError(f"The variable of {name!r} is unseen, so least squares cannot fit it.")
+        formula = self.regressions.designs[name].formula
+        with using_only(formula.extras):
+            plain = Continuous(formula.text, name=name, where=self.observed()[name].exact)
+        return Uncorrected(name, instead=MixedProcess([plain], self.sample.frame, weights=self.arguments["weights"]))
+
+    def simulation_error(self, theta: NDArray) -> float | None:
+        system, copula = self.system, self.system.copula
+        if not isinstance(copula, Gaussian) or sum(system.cut) < 4:
+            return None
+        return spread_over_points(
+            self.problem.likelihood, theta, copula.ghk, lambda ghk: replace(system, copula=replace(copula, ghk=ghk))
+        )

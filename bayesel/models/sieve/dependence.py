@@ -1,0 +1,73 @@
+"""The copula of a copula-sieve model: its options, its parameter and Kendall's tau."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import combinations
+
+from bayesel.errors import SpecificationError, check_choice
+from bayesel.inference.parameters.derived import Derived
+from bayesel.inference.parameters.layout import Block
+from bayesel.inference.parameters.priors import Distribution
+from bayesel.kernels.points import GHK
+from bayesel.likelihoods.copula_draws import theta_at
+from bayesel.likelihoods.copulas import COPULAS, Copula, Gaussian
+from bayesel.models.common.priors import (
+    Default,
+    on_derived,
+    uniform_correlations,
+)
+from bayesel.ops.kernel_op import Tensor
+from bayesel.ops.normal import MOST_DIMENSIONS
+
+_ROTATIONS = {0: (), 90: (1,), 180: (0, 1), 270: (0,)}  # Variable 0 is the selection's.
+
+
+def read_copula(name: str, size: int, rotation: int, ghk: GHK | None) -> Copula:
+    check_choice("copula", name, COPULAS)
+    check_choice("rotation", rotation, _ROTATIONS)
+    kind = COPULAS[name]
+    if size > (MOST_DIMENSIONS if kind.multivariate else 2):
+        raise SpecificationError(
+            f"{size} equations need the gaussian or clayton copula, which take up to {MOST_DIMENSIONS}."
+        )
+    if rotation and (size > 2 or not kind.rotates):
+        raise SpecificationError("rotation= applies to the clayton, gumbel and joe copulas, with two equations.")
+    if ghk is not None and not (kind is Gaussian and isinstance(ghk, GHK)):
+        raise SpecificationError("ghk= takes a bs.GHK, and applies only to the gaussian copula.")
+    return kind(size, _ROTATIONS[rotation], ghk or GHK())
+
+
+def theta_block(copula: Copula, names: Sequence[str], all_observed: bool) -> Block:
+    """``all_observed`` says that the data show something of every equation."""
+    # At independence an unseen selection variable has no effect at all, so there would be nothing to climb.
+    tau = 0.0 if not copula.rotates and all_observed else -0.3 if len(copula.mirrored) == 1 else 0.3
+    start, is_gaussian = theta_at(copula, tau) if tau else 0.0, isinstance(copula, Gaussian)
+    if not (is_gaussian and copula.size > 2):
+        return Block("theta", "bounded", start=start, unit=1.0 if is_gaussian else 3.0, bounds=copula.bounds)
+    pairs = tuple(combinations(range(copula.size), 2))
+    labels = {"theta_pair": [f"{names[a]}, {names[b]}" for a, b in pairs]}
+    return Block("theta", "correlation", labels, start, bounds=(-1, 1), pairs=pairs)
+
+
+@dataclass(frozen=True)
+class KendallsTau(Derived):
+    copula: Copula
+
+    name, source, bounds, agreement = "tau", "theta", (-1.0, 1.0), 0.03
+
+    def graph(self, source: Tensor) -> Tensor:
+        return self.copula.tau(source)
+
+    def inverse(self, value: float) -> float:
+        return theta_at(self.copula, value)
+
+    @property
+    def reach(self) -> tuple[float, float]:
+        return (-1, 1) if not self.copula.rotates else (-1, 0) if len(self.copula.mirrored) == 1 else (0, 1)
+
+
+def theta_prior(tau: KendallsTau, theta: Block) -> Default:
+    """Uniform in tau, or over a matrix of correlations."""
+    if theta.kind == "correlation":
+        return uniform_correlations(theta)
+    return on_derived(tau, Distribution.of("Uniform", lower=tau.reach[0], upper=tau.reach[1]))

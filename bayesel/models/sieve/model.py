@@ -1,0 +1,199 @@
+"""Build a copula-sieve model."""
+
+from collections.abc import Mapping, Sequence
+from copy import copy
+from typing import Literal
+
+import numpy as np
+from numpy.typing import NDArray
+
+from bayesel.design import columns, responses
+from bayesel.design.columns import Data
+from bayesel.design.matrices import Design
+from bayesel.errors import SpecificationError, check_choice, checks_keywords
+from bayesel.inference.bound_graph import BoundGraph
+from bayesel.inference.optimize.modes import Plan
+from bayesel.inference.parameters.layout import Block, Layout, Params
+from bayesel.inference.sampling.nuts import Tuning
+from bayesel.kernels.points import GHK
+from bayesel.likelihoods.copulas import Copula, Gaussian
+from bayesel.likelihoods.sieve import SieveSystem
+from bayesel.models.base import Model
+from bayesel.models.common.blueprint import Blueprint
+from bayesel.models.common.linear_part import warn_of_no_exclusion
+from bayesel.models.common.options import Constraints
+from bayesel.models.common.priors import (
+    Priors,
+    independent,
+    scale_prior,
+)
+from bayesel.models.common.regressions import Regressions
+from bayesel.models.sieve.core import SieveCore
+from bayesel.models.sieve.dependence import KendallsTau, read_copula, theta_block, theta_prior
+from bayesel.models.sieve.equations import (
+    SieveEquation,
+    apply_options,
+    choose_rows,
+    cutoffs_of,
+    linear_part,
+    name_equations,
+    read_response,
+)
+
+
+@checks_keywords
+class CopulaSieve(Model):
+    """Selection whose errors have a parametric copula and margins of unknown shape.
+
+    The estimator of Billfeld and Kim, for samples from which the unselected are absent altogether.
+
+    Parameters
+    ----------
+    selection : str or list of str
+        ``"y2 ~ z"`` if the selection variable is seen, ``"~ z"`` if it is not, or ``"s ~ z"`` with a 0/1 response
+        and ``truncated=False``. A row is selected when every variable that has a cutoff is above it.
+    outcome : str or list of str
+        With a list on either side, equations are named by their responses, or else ``selection1`` and so on.
+    data : DataFrame
+    copula : {"gaussian", "clayton", "frank", "gumbel", "joe"}
+        Only the first two take more than two equations.
+    degree : int or dict
+        Of the Hermite sieve: 0 (normal) to 10. A dict gives one for each equation, or for "selection" and "outcome".
+    truncated : bool
+        Whether the data hold only the selected rows.
+    cutoffs : dict, optional
+        Numbers or column names, keyed as for ``degree``. By default 0 for selection, and none for outcomes.
+    unit : str or dict, optional
+        An unseen or 0/1 selection variable has no scale, so its sigma is 1, unless this names a term whose
+        coefficient is fixed at 1 instead.
+    rotation : {0, 90, 180, 270}
+        For the Clayton, Gumbel and Joe copulas. 90 turns the outcome's error over and 270 the selection's, either of
+        which makes the dependence negative. 180 turns both, which swaps the tails.
+    floor : float
+        The weight of a standard normal that is mixed into each margin, so that no density is zero. With 0, this is
+        the paper's estimator exactly, which samples badly.
+    ghk : GHK, optional
+        How to simulate a Gaussian copula's probabilities when four or more variables have cutoffs.
+    priors, weights, fixed, constraints
+        As for every `Model`. With one copula parameter, ``priors`` and ``fixed`` may name ``tau``.
+
+    Notes
+    -----
+    The parameters are ``selection[...]``, ``outcome[...]``, ``sigma[outcome]``, ``outcome_sieve[1]`` and so on, and
+    ``theta``. Results also report Kendall's ``tau``.
+    """
+
+    def __init__(
+        self,
+        selection: str | Sequence[str],
+        outcome: str | Sequence[str],
+        data: Data,
+        copula: Literal["gaussian", "clayton", "frank", "gumbel", "joe"] = "gaussian",
+        degree: int | Mapping[str, int] = 3,
+        truncated: bool = True,
+        cutoffs: Mapping[str, float | str | None] | None = None,
+        unit: str | Mapping[str, str] | None = None,
+        *,
+        rotation: Literal[0, 90, 180, 270] = 0,
+        floor: float = 0.01,
+        ghk: GHK | None = None,
+        priors: Priors = None,
+        weights: str | None = None,
+        fixed: Params | None = None,
+        constraints: Constraints | None = None,
+    ) -> None:
+        frame = columns.as_frame(data)
+        check_choice("value of truncated", truncated, (True, False))
+        if not (isinstance(floor, int | float) and 0 <= floor < 1):
+            raise SpecificationError(f"floor must be at least 0 and below 1, not {floor!r}.")
+        equations = apply_options(name_equations(selection, outcome, truncated), degree, cutoffs, unit)
+        seen, cut = tuple(item.seen for item in equations), tuple(item.cutoff is not None for item in equations)
+        system = SieveSystem(read_copula(copula, len(equations), rotation, ghk), seen, cut, float(floor), truncated)
+
+        sample = choose_rows(equations, frame, truncated, weights)
+        selected, levels = np.ones(len(sample.frame), bool), {}
+        if not truncated:
+            codes, levels[equations[0].name] = responses.read_binary(equations[0].formula, sample.frame)
+            selected = codes == 1
+        cutoff = cutoffs_of(equations, sample.frame)
+        y = np.array([read_response(item, sample.frame, selected, cutoff[j]) for j, item in enumerate(equations)])
+        designs = [Design(x.formula, sample.frame, selected | (x.cutoff is not None), x.name) for x in equations]
+        regressions = Regressions(
+            (designs[j], linear_part(item, designs[j], y[j], cutoff[j], selected, sample.weights))
+            for j, item in enumerate(equations)
+        )
+        rows = {"y": y, "cutoff": cutoff} | ({} if truncated else {"selected": 1.0 * selected})
+
+        options = {"selection": selection, "outcome": outcome, "degree": degree, "cutoffs": cutoffs, "unit": unit}
+        given: dict[str, object] = {key: copy(value) for key, value in options.items()}
+        given |= {"data": frame, "copula": copula, "truncated": truncated, "rotation": rotation, "floor": floor}
+        given |= {"ghk": ghk, "priors": priors, "weights": weights, "fixed": fixed, "constraints": constraints}
+        problem, arguments = _blueprint(equations, system, regressions, rows, sample.weights).pose(given)
+        if not np.isin(problem.layout["theta"], list(problem.fixed)).all():
+            regressors = [name for item in equations if item.role == "outcome" for name in item.formula.columns]
+            for item in (item for item in equations if not item.seen):
+                warn_of_no_exclusion(item.name, item.formula.columns, equations[-1].name, regressors)
+        super().__init__(
+            SieveCore(
+                arguments=arguments,
+                sample=sample,
+                problem=problem,
+                association=("theta",),
+                regressions=regressions,
+                outcomes=tuple(item.name for item in equations if item.role == "outcome"),
+                indicator=None if truncated else equations[0].name,
+                levels=levels,
+                equations=tuple(equations),
+                system=system,
+            )
+        )
+
+
+def _blueprint(
+    equations: Sequence[SieveEquation],
+    system: SieveSystem,
+    regressions: Regressions,
+    data: Mapping[str, NDArray],
+    weights: NDArray,
+) -> Blueprint:
+    scaled = [regressions.parts[item.name] for item in equations if item.has_scale]
+    spreads = [part.residual_sd for part in scaled]
+    sigma = Block("sigma", "bounded", {"sigma_equation": [part.name for part in scaled]}, spreads, spreads, (0, np.inf))
+    sieves = [
+        Block(f"{x.name}_sieve", "bounded", {f"{x.name}_sieve_degree": [str(k + 1) for k in range(x.degree)]}, unit=0.1)
+        for x in equations
+    ]
+    theta = theta_block(system.copula, [item.name for item in equations], not system.truncated or all(system.seen))
+    layout, tau = regressions.layout(sigma, *sieves, theta), KendallsTau(system.copula)
+
+    shared = {f"sigma{j}": layout[f"sigma[{item.name}]"] for j, item in enumerate(equations) if item.has_scale}
+    shared |= {f"sieve{j}": layout[block.name] for j, block in enumerate(sieves) if block.names}
+    shared["theta"] = layout["theta"]
+
+    on_sieve = independent("Normal", mu=0, sigma=0.25 if all(system.seen) else 0.1)
+    defaults = regressions.defaults | {block.name: on_sieve for block in sieves}
+    defaults |= {"sigma": scale_prior([part.spread for part in scaled]), "theta": theta_prior(tau, theta)}
+    return Blueprint(
+        layout,
+        BoundGraph(system, regressions.indices(layout).indices, shared, data, weights, 8192),
+        defaults,
+        regressions.indexer,
+        _plan(system.copula, layout, sieves),
+        fixed={int(layout[f"{item.name}[{item.unit}]"][0]): 1.0 for item in equations if item.unit},
+        derived=(tau,),
+        # A sieve's coefficients are far from normal, and mix slowly.
+        tuning=Tuning(1500, 400, 0.9) if any(item.degree for item in equations) else Tuning(),
+    )
+
+
+def _plan(copula: Copula, layout: Layout, sieves: Sequence[Block]) -> Plan:
+    """Normal margins first, then the sieve from zero. Random starts almost never find the best mode."""
+    shapes, theta = np.concatenate([layout[block.name] for block in sieves]), layout["theta"]
+    stages = [np.r_[theta, shapes], shapes]
+    detours = []
+    if not copula.rotates:
+        strong = float(np.arctanh(0.95)) if isinstance(copula, Gaussian) else 15.0
+        detours = [dict.fromkeys(shapes, 0.0) | {position: sign * strong} for position in theta for sign in (1, -1)]
+    # Standardising undoes c_1 to first order, so the likelihood often has a mode on each side of its zero.
+    detours += [{layout[block.name][0]: sign * 0.15} for block in sieves if block.names for sign in (1, -1)]
+    return Plan(stages, detours, scouts=10_000)

@@ -1,0 +1,242 @@
+"""What a fit found, as results, workflow and storage read it. It is internal, as the contract is."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Literal
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+from scipy import special
+
+from bayesel.errors import BayeselWarning, check_fraction, warn
+from bayesel.inference.optimize.covariance import ROBUST, Kind
+from bayesel.inference.sampling.diagnostics import convergence_table
+from bayesel.parallel import threads
+from bayesel.results.contract import COLUMNS, Core, HasCore, OfParameters
+
+_STEP = 1e-4  # Of a standard error, for the delta method.
+
+
+def critical_value(level: float) -> float:
+    check_fraction("level", level)
+    return float(special.ndtri((1 + level) / 2))
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Findings(ABC):
+    """Base of every result's record."""
+
+    core: Core
+
+    @property
+    @abstractmethod
+    def label(self) -> str:
+        """The method, in a word."""
+
+    @abstractmethod
+    def parameters(self, level: float) -> pd.DataFrame:
+        """Each parameter's estimate, standard error and interval. Group effects are left out."""
+
+
+class Uncertain(Findings):
+    """Findings that can carry their uncertainty through any function of the parameters."""
+
+    @property
+    @abstractmethod
+    def centre(self) -> NDArray:
+        """One typical parameter vector."""
+
+    @property
+    @abstractmethod
+    def evaluations_held(self) -> int:
+        """How many of a function's results `summarise` keeps in memory at once."""
+
+    @abstractmethod
+    def summarise(self, function: OfParameters, level: float) -> NDArray:
+        """The function's estimate, standard error and interval, stacked on a new first axis."""
+
+
+class Pointwise(Findings):
+    """Point estimates with a covariance."""
+
+    params: pd.Series
+    cov: pd.DataFrame
+
+    @property
+    def bounds(self) -> tuple[NDArray, NDArray]:
+        """The ends of each parameter's range."""
+        return np.full(len(self.params), -np.inf), np.full(len(self.params), np.inf)
+
+    @property
+    def std_errors(self) -> pd.Series:
+        return pd.Series(np.diag(self.cov), self.params.index) ** 0.5
+
+    def parameters(self, level: float) -> pd.DataFrame:
+        value, (lower, upper) = self.params.to_numpy(), self.bounds
+        reach = critical_value(level) * np.array([[-1.0], [1.0]]) * self.std_errors.to_numpy()
+        with np.errstate(all="ignore"):
+            above, below = value - lower, upper - value
+            between = lower + (upper - lower) * special.expit(np.log(above / below) + reach * (1 / above + 1 / below))
+            cases = [reach == 0, np.isfinite(upper - lower), np.isfinite(lower), np.isfinite(upper)]
+            choices = [value, between, lower + above * np.exp(reach / above), upper - below * np.exp(-reach / below)]
+            ends = np.select(np.broadcast_arrays(*cases), choices, value + reach)
+        return pd.DataFrame(np.transpose([value, self.std_errors, *ends]), self.params.index, COLUMNS)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class TwoSteps(Pointwise):
+    params: pd.Series
+    cov: pd.DataFrame
+    label = "two-step"
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Maximum(Pointwise, Uncertain):
+    """A mode. The covariance is ``root @ root.T``, and says nothing of the ``unmeasured`` parameters."""
+
+    theta: NDArray
+    root: NDArray
+    unmeasured: NDArray
+    method: Literal["mle", "map"]
+    cov_type: Kind
+    cluster: str | None
+    loglik: float
+    converged: bool
+    simulation_error: float | None
+    other_modes: tuple["Maximum", ...] = ()
+
+    evaluations_held = 8
+
+    @property
+    def label(self) -> str:
+        return self.method.upper()
+
+    @property
+    def centre(self) -> NDArray:
+        return self.theta
+
+    @cached_property
+    def params(self) -> pd.Series:
+        return pd.Series(self.core.problem.with_derived(self.theta), self.core.problem.names)
+
+    @cached_property
+    def cov(self) -> pd.DataFrame:
+        problem, unmeasured = self.core.problem, np.flatnonzero(self.unmeasured)
+        slopes = list(self._slopes(problem.derive)) if problem.derived else []
+        root = np.vstack([self.root, np.reshape(slopes, (self.root.shape[1], len(problem.derived_names))).T])
+        cov = root @ root.T
+        cov[unmeasured] = cov[:, unmeasured] = np.nan
+        return pd.DataFrame(cov, problem.names, problem.names)
+
+    @property
+    def bounds(self) -> tuple[NDArray, NDArray]:
+        layout = self.core.problem.layout
+        derived = [item.bounds for item in self.core.problem.derived for _ in layout[item.source]]
+        lower, upper = np.reshape(derived, (-1, 2)).T
+        return np.r_[layout.lower, lower], np.r_[layout.upper, upper]
+
+    @property
+    def free(self) -> int:
+        """The number of free parameters."""
+        return len(self.core.problem.natural_space)
+
+    @property
+    def is_robust(self) -> bool:
+        return self.cov_type in ROBUST
+
+    def warn_if_robust(self, method: str, instead: str) -> None:
+        if self.is_robust:
+            warn(
+                f"{method} takes the likelihood at its word, so it ignores cov={self.cov_type!r}, and is not valid "
+                f"with sampling weights or clusters. Use {instead}.",
+                BayeselWarning,
+            )
+
+    def _slopes(self, function: OfParameters) -> Iterator[NDArray]:
+        """A function's change along each column of the covariance's root: NaN where it has no standard error."""
+        theta, invalid = self.theta, np.array(False)
+        if self.unmeasured.any():
+            invalid = function(np.where(self.unmeasured, theta * (1 - 1e-3), theta)) != function(theta)
+        for direction in _STEP * self.root.T:
+            yield np.where(invalid, np.nan, (function(theta + direction) - function(theta - direction)) / (2 * _STEP))
+
+    def summarise(self, function: OfParameters, level: float) -> NDArray:
+        value = function(self.theta)
+        error = np.sqrt(sum((slope**2 for slope in self._slopes(function)), 0 * value))
+        return np.array([value, error, value - critical_value(level) * error, value + critical_value(level) * error])
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Chains(Uncertain):
+    """Posterior draws, as (chain, draw, parameter), with the sampler's statistics for each."""
+
+    thetas: NDArray
+    statistics: Mapping[str, NDArray]
+    simulation_error: float | None
+
+    label = "NUTS"
+
+    @cached_property
+    def draws(self) -> NDArray:
+        """(parameter, chain, draw), with the derived quantities last."""
+        return np.ascontiguousarray(np.moveaxis(self.core.problem.with_derived(self.thetas), -1, 0))
+
+    @property
+    def flat(self) -> NDArray:
+        """(draw, parameter), with the chains end to end."""
+        return self.thetas.reshape(-1, self.thetas.shape[-1])
+
+    @property
+    def centre(self) -> NDArray:
+        return self.flat.mean(axis=0)
+
+    @property
+    def evaluations_held(self) -> int:
+        return len(self.flat)
+
+    def each_draw(self, function: OfParameters) -> NDArray:
+        """The function's values, with (chain, draw) in front."""
+        values = np.empty((len(self.flat), *np.shape(function(self.flat[0]))))
+        with threads():
+            for number, theta in enumerate(self.flat):
+                values[number] = function(theta)
+        return values.reshape(*self.thetas.shape[:2], *values.shape[1:])
+
+    def summarise(self, function: OfParameters, level: float) -> NDArray:
+        return describe(np.moveaxis(self.each_draw(function), (0, 1), (-2, -1)), level)
+
+    def parameters(self, level: float) -> pd.DataFrame:
+        check_fraction("level", level)
+        table = pd.DataFrame(describe(self.draws, level).T, self.core.problem.names, COLUMNS)
+        return table.drop(table.index[self.core.problem.layout.of_kind("effects")])
+
+    @cached_property
+    def diagnostics(self) -> pd.DataFrame:
+        return convergence_table(self.draws, self.core.problem.names)
+
+
+def describe(draws: NDArray, level: float) -> NDArray:
+    """Mean, standard deviation and interval over the last two axes. They are exact for a constant."""
+    first = draws[..., 0, 0]
+    rest = np.ascontiguousarray(draws - first[..., None, None]).reshape(*first.shape, math.prod(draws.shape[-2:]))
+    spread = rest.std(axis=-1, ddof=min(1, rest.shape[-1] - 1))
+    mean, ends = (
+        rest.mean(axis=-1),
+        np.quantile(rest, [(1 - level) / 2, (1 + level) / 2], axis=-1, overwrite_input=True),
+    )
+    return np.array([first + mean, spread, *(first + ends)])
+
+
+class HasFindings[T: Findings]:
+    """Base of the results that users hold. They show only what users call, and keep the rest in `Findings`."""
+
+    def __init__(self, model: HasCore, findings: T) -> None:
+        self.model, self._findings = model, findings
+
+
+def findings_of[T: Findings](result: HasFindings[T]) -> T:
+    return result._findings  # noqa: SLF001

@@ -1,0 +1,1 @@
+"""Data, models and assertions that many tests share."""

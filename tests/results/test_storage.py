@@ -1,0 +1,141 @@
+import json
+import subprocess
+import sys
+from pathlib import Path
+
+import h5py
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+
+import bayesel as bs
+from bayesel.results.contract import core_of
+from bayesel.results.findings import findings_of
+from builders.helpers import case_mle, quiet, short_fit
+from builders.systems import simulated
+from builders.zoo import DATA, FOUR, SELECTION, ZOO, fitted, sampled
+
+SAVED = Path(__file__).parent.parent / "saved"
+
+
+def round_trip(fit, folder):
+    fit.save(folder / "fit.nc")
+    loaded = bs.load(folder / "fit.nc")
+    assert repr(loaded) == repr(fit)
+    assert repr(loaded.model) == repr(fit.model)
+    return loaded
+
+
+@pytest.mark.parametrize("name", ZOO)
+def test_an_estimate_comes_back_whole(name, tmp_path):
+    loaded = round_trip(fitted(name), tmp_path)
+    pd.testing.assert_frame_equal(loaded.cov, fitted(name).cov, check_exact=True)
+    pd.testing.assert_frame_equal(loaded.predict("selection"), fitted(name).predict("selection"))
+    assert loaded.model.loglik(loaded.params) == pytest.approx(loaded.loglik, abs=1e-9)
+
+
+def test_a_posterior_comes_back_whole_and_predicts_in_a_new_process(tmp_path):
+    posterior = short_fit(ZOO["interval"](priors={"rho": bs.Prior("Normal", sigma=0.4)}, fixed={"selection[z]": 1}), 20)
+    posterior.posterior_predictive(5)
+    xr.testing.assert_equal(round_trip(posterior, tmp_path).idata, posterior.idata)
+    script = (
+        "import bayesel, pandas, sys; new = pandas.DataFrame({'x': [1], 'z': [0]});"
+        "print(bayesel.load(sys.argv[1]).predict('selected', new).estimate[0])"
+    )
+    printed = subprocess.check_output([sys.executable, "-c", script, tmp_path / "fit.nc"])
+    assert float(printed) == posterior.predict("selected", pd.DataFrame({"x": [1], "z": [0]})).estimate[0]
+
+
+def test_other_modes_masks_choices_and_odd_frames_come_back(tmp_path):
+    assert round_trip(case_mle("heckman_mroz_two_modes"), tmp_path).other_modes[0].loglik == pytest.approx(
+        -1581.2577, abs=1e-3
+    )
+    round_trip(case_mle("mixed_switching_card", search=False), tmp_path)
+    with quiet():
+        round_trip(simulated("four kinds", 200)[0].mle(search=False), tmp_path)
+    data = DATA.assign(
+        s=DATA.s.map({True: "Yes", False: "no"}),
+        secret=1,
+        town=np.resize(list("abcde"), 300),
+        x=DATA.x.astype("Float64"),
+    )
+    data = data.assign(
+        kind=pd.Categorical(np.resize(["é/b", "a"], 300), ["é/b", "a"]), z=data.z.astype("double[pyarrow]")
+    )
+    data = data.set_index([pd.date_range("2020", periods=300, tz="UTC", name="day"), np.resize(["p", "q"], 300)])
+    estimate = bs.Heckman(
+        SELECTION, "y ~ bs(x, df=4) + kind", data, constraints=[({"selection[x]": 2, "selection[z]": -1}, 0)]
+    ).mle("cluster", "town")
+    pd.testing.assert_frame_equal(
+        core_of(round_trip(estimate, tmp_path).model).sample.frame,
+        data[["x", "z", "s", "y", "town", "kind"]],
+        check_freq=False,
+    )
+
+
+@pytest.mark.parametrize("name", FOUR)
+@pytest.mark.parametrize("kind", ["estimate", "posterior"])
+def test_files_of_format_1_still_open(name, kind):
+    """These files and figures were written once. Never write them again: add files for a new format beside them."""
+    loaded, expected = (
+        bs.load(SAVED / f"format1_{name}_{kind}.nc"),
+        json.loads((SAVED / "format1.json").read_text())[name][kind],
+    )
+    assert loaded.params.to_dict() == pytest.approx(expected["params"], rel=1e-12)
+    found = loaded.predict("selected", pd.DataFrame({"x": [0.5], "z": [-0.2]}))
+    assert found.iloc[0].tolist() == pytest.approx(expected["selected"], rel=1e-6)
+
+
+def test_a_failed_write_leaves_the_old_file(tmp_path, monkeypatch):
+    fitted("continuous").save(tmp_path / "fit.nc")
+
+    def fail(tree, path, **options):
+        Path(path).write_bytes(b"half")
+        raise OSError("disk full")
+
+    monkeypatch.setattr(xr.DataTree, "to_netcdf", fail)
+    with pytest.raises(OSError, match="disk full"):
+        sampled("continuous").save(tmp_path / "fit.nc")
+    assert [path.name for path in tmp_path.iterdir()] == ["fit.nc"]
+    assert isinstance(bs.load(tmp_path / "fit.nc"), bs.Estimate)
+
+
+def test_damaged_foreign_and_newer_files_are_refused(tmp_path):
+    path = tmp_path / "fit.nc"
+    fitted("continuous").save(path)
+    whole = path.read_bytes()
+    place = whole.index(findings_of(fitted("continuous")).theta.tobytes())
+    for content in (whole[: len(whole) // 2], b"", whole[:place] + b"12345678" + whole[place + 8 :]):
+        path.write_bytes(content)
+        with pytest.raises(bs.DataError, match="damaged"):
+            bs.load(path)
+    path.write_bytes(whole)
+    with h5py.File(path, "r+") as file:
+        file.attrs["bayesel_format"] = 2
+    with pytest.raises(bs.DataError, match=r"format 2.*upgrade"):
+        bs.load(path)
+    xr.Dataset({"a": 1}).to_netcdf(path, engine="h5netcdf")
+    with pytest.raises(bs.DataError, match="not written by"):
+        bs.load(path)
+
+
+def halve(x):
+    return x / 2
+
+
+def test_own_functions_fit_but_cannot_be_saved(tmp_path):
+    estimate = bs.Heckman(SELECTION, "y ~ halve(x)", DATA).mle()
+    assert estimate.params["outcome[halve(x)]"] == pytest.approx(2 * fitted("continuous").params["outcome[x]"])
+    with pytest.raises(bs.SpecificationError, match="'halve'"):
+        estimate.save(tmp_path / "fit.nc")
+
+
+@pytest.mark.parametrize("term", ["halve(x)", "eval('1')", "np.save('{}', x)", "log.at(x)"])
+def test_a_files_formulas_cannot_call_other_functions(term, tmp_path):
+    estimate = ZOO["continuous"]().mle()
+    core_of(estimate.model).arguments["outcome"] = f"y ~ {term.format(tmp_path / 'touched')}"
+    estimate.save(tmp_path / "fit.nc")
+    with pytest.raises(bs.DataError, match="not known here"):
+        bs.load(tmp_path / "fit.nc")
+    assert [path.name for path in tmp_path.iterdir()] == ["fit.nc"]
