@@ -17,6 +17,7 @@ from pymc.distributions.shape_utils import rv_size_is_none
 from pytensor.tensor.random.op import RandomVariable
 
 from bayesel.design import columns
+from bayesel.design.yes_no import binary
 from bayesel.errors import DataError, SpecificationError
 from bayesel.kernels.modulated import COUNTS, POSITIVE
 from bayesel.likelihoods.families import FAMILIES, MECHANISMS
@@ -50,7 +51,7 @@ def encode(outcome: ArrayLike, selected: ArrayLike | None = None) -> NDArray:
     values = columns.column(frame, "outcome")
     if columns.is_categorical(values) and values.cat.ordered:
         values = (values.cat.codes + 1.0).where(values.notna()).rename("outcome")
-    seen = values.notna().to_numpy() if selected is None else columns.binary(columns.column(frame, "selected"))
+    seen = values.notna().to_numpy() if selected is None else binary(columns.column(frame, "selected"))
     encoded = np.full(len(frame), UNSEEN)
     encoded[seen == 1] = columns.numbers(values[seen == 1])
     if (lost := np.isnan(encoded) | np.isnan(seen)).any():

@@ -8,15 +8,16 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from numbers import Integral, Real
-from pathlib import Path
+from types import FrameType
 from typing import Any, cast
 
 import numpy as np
 
 type Seed = int | np.random.Generator | None
 
-_PACKAGE = str(Path(__file__).parent)
+_BETWEEN = ("bayesel", "contextlib", "dataclasses", "functools")  # Packages between a user's line and our code.
 _collector: ContextVar[list[tuple[str, type["BayeselWarning"]]] | None] = ContextVar("collector", default=None)
+_notes: ContextVar[list[str] | None] = ContextVar("notes", default=None)
 
 
 class SpecificationError(ValueError):
@@ -47,12 +48,38 @@ class MultipleModesWarning(BayeselWarning):
     """The likelihood or the posterior has more than one mode."""
 
 
+def user_frame() -> tuple[FrameType | None, int]:
+    """The frame of the user's line, and its stack level as seen from our caller."""
+    frame, level = inspect.currentframe(), 0
+    while frame and frame.f_globals.get("__name__", "").partition(".")[0] in _BETWEEN:
+        frame, level = frame.f_back, level + 1
+    return frame, level
+
+
 def warn(message: str, category: type[BayeselWarning]) -> None:
-    """Warn, pointing at the user's line."""
+    """Warn, pointing at the user's line. A model or a fit says each thing once, and keeps it as a note."""
+    if (notes := _notes.get()) is not None:
+        if message in notes:
+            return
+        notes.append(message)
     if (collector := _collector.get()) is not None:
         collector.append((message, category))
     else:
-        warnings.warn(message, category, skip_file_prefixes=(_PACKAGE,), stacklevel=2)
+        warnings.warn(message, category, stacklevel=user_frame()[1])
+
+
+@contextmanager
+def taking_notes() -> Iterator[None]:
+    """Keep the text of the warnings that are raised within."""
+    token = _notes.set([])
+    try:
+        yield
+    finally:
+        _notes.reset(token)
+
+
+def notes_so_far() -> tuple[str, ...]:
+    return tuple(_notes.get() or ())
 
 
 def listing(items: Iterable[object], most: int = 8) -> str:
@@ -130,6 +157,7 @@ def collected_warnings() -> Iterator[list[tuple[str, type[BayeselWarning]]]]:
     caught: list[tuple[str, type[BayeselWarning]]] = []
     token = _collector.set(caught)
     try:
-        yield caught
+        with taking_notes():
+            yield caught
     finally:
         _collector.reset(token)

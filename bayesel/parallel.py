@@ -3,7 +3,7 @@
 import os
 import sys
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import Executor, ThreadPoolExecutor
+from concurrent.futures import BrokenExecutor, Executor, Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from contextvars import ContextVar
 from functools import cache
@@ -18,6 +18,13 @@ from bayesel.errors import SpecificationError
 
 _UNSET: Any = object()
 _pool: ContextVar[ThreadPoolExecutor | None] = ContextVar("pool", default=_UNSET)
+
+
+if hasattr(os, "register_at_fork"):
+    # A forked process inherits the pool but none of its threads, and would wait for them for ever.
+    os.register_at_fork(after_in_child=lambda: _pool.set(_UNSET))
+
+MAIN_GUARD = "In a script, put the call under `if __name__ == '__main__':`"
 
 
 def available_cores() -> int:
@@ -81,14 +88,20 @@ def map_tasks[T, R](
     """Results in the order of the tasks, each of which must carry its own seed."""
     if executor is not None and not hasattr(executor, "submit"):
         raise SpecificationError(f"executor must be a concurrent.futures.Executor, not {type(executor).__name__}.")
-    futures = [executor.submit(_alone, function, task) for task in tasks] if executor else []
-    results = []
+    futures: list[Future[R]] = []
+    results: list[R] = []
     try:
+        futures += (executor.submit(_alone, function, task) for task in tasks) if executor else ()
         with progress_bar(progressbar) as progress:
             bar = progress.add_task(description, total=len(tasks))
             for number, task in enumerate(tasks):
                 results.append(futures[number].result() if executor else function(task))
                 progress.update(bar, advance=1, refresh=number % (1 + len(tasks) // 50) == 0)
+    except BrokenExecutor as error:
+        raise type(error)(
+            f"One of the executor's workers ended before its work was done. {MAIN_GUARD}. If it is there already, the "
+            "worker was killed, most often for lack of memory: use fewer workers."
+        ) from error
     finally:
         for future in futures[len(results) :]:
             future.cancel()

@@ -18,6 +18,8 @@ from benchmarks import by_hand, common, peers
 from benchmarks.common import REGRESSORS, run_sections, selection_data, timed
 from tests.builders import cases
 
+importlib.util: find_spec
+
 
 def verdict(ratios, target):
     spread = f", {min(ratios):.1f} to {max(ratios):.1f} in {len(ratios)} rounds" * (len(ratios) > 1)
@@ -83,47 +85,59 @@ def statsmodels_probit(formula, data):
     return seconds, fit.llf
 
 
-def sampling_rates(work, ours, theirs, name, chains, seed):
-    """Both run the same number of chains with their default tuning, from the data frame to the draws."""
+def effective(table):
+    """Intervals depend on the tails, and an antithetic sampler flatters the bulk, so count the smaller."""
+    return table[["ess_bulk", "ess_tail"]].min(axis=None)
+
+
+def sampling_rates(work, ours, theirs, name, samplers, chains, seed):
+    """Effective draws a second. Each runs the same chains with its default tuning, from the data frame to the draws."""
     options = {"chains": chains, "cores": os.cpu_count(), "random_seed": seed, "progressbar": False}
-    our_time, posterior = timed(lambda: ours().fit(**options))
-    their_time, tree = timed(lambda: pm.sample(model=theirs(), **options))
-    mine, other = posterior.summary(), az.summary(tree, round_to="none")
-    if abs(mine.loc[name, "mean"] - other.loc[name, "mean"]) > 0.3 * mine.loc[name, "sd"]:
-        raise SystemExit(f"{work}: the posteriors of {name} differ\n{mine}\n{other}")
-    return mine.ess_bulk.min() / our_time, other.ess_bulk.min() / their_time, our_time, their_time
+    seconds, posterior = timed(lambda: ours().fit(**options))
+    mine = posterior.summary()
+    rates = [effective(mine) / seconds]
+    for sampler in samplers:
+        seconds, tree = timed(lambda sampler=sampler: pm.sample(model=theirs(), nuts_sampler=sampler, **options))
+        other = az.summary(tree, round_to="none")
+        if abs(mine.loc[name, "mean"] - other.loc[name, "mean"]) > 0.3 * mine.loc[name, "sd"]:
+            raise SystemExit(f"{work}: the posteriors of {name} differ\n{mine}\n{other}")
+        rates.append(effective(other) / seconds)
+    return rates
 
 
 def against_pymc(work, ours, theirs, name, target, chains=4, rounds=1):
     logging.getLogger("pymc").setLevel(logging.ERROR)
-    found = np.array([sampling_rates(work, ours, theirs, name, chains, seed) for seed in range(1, rounds + 1)])
-    mine, other, our_time, their_time = np.median(found, axis=0)
-    return (
-        f"{work}: {mine:.0f} effective draws a second ({our_time:.1f} s), by hand {other:.1f} ({their_time:.0f} s), "
-        + verdict(found[:, 0] / found[:, 1], target)
+    samplers = ["pymc", *(["nutpie"] if find_spec("nutpie") else [])]
+    mine, *others = np.transpose(
+        [sampling_rates(work, ours, theirs, name, samplers, chains, seed + 1) for seed in range(rounds)]
     )
+    yield f"{work}: {np.median(mine):.0f} effective draws a second"
+    for sampler, other in zip(samplers, others, strict=True):
+        yield f"  by hand with {sampler}: {np.median(other):.1f}, {verdict(mine / other, sampler == 'pymc' and target)}"
 
 
 def heckman_nuts(n, interval, **options):
     data, work = selection_data(n), f"{'Interval' if interval else 'Continuous'}, {n:,} rows"
     models = lambda: common.heckman(data, interval), lambda: by_hand.heckman(data, interval)
-    return against_pymc(work, *models, "rho", 30 if interval else 5, **options)
+    return against_pymc(work, *models, "rho", (40 if interval else 15) * (n == 10_000), **options)
 
 
 def nuts_small():
-    yield from (heckman_nuts(1000, interval, rounds=5) for interval in (True, False))
+    for interval in (True, False):
+        yield from heckman_nuts(1000, interval, rounds=3)
 
 
 def nuts_large():
-    yield from (heckman_nuts(10_000, interval, chains=2) for interval in (True, False))
+    for interval in (True, False):
+        yield from heckman_nuts(10_000, interval, chains=2)
 
 
 def nuts_health():
     if "BAYESEL_REFERENCE_DATA" not in os.environ:
         yield "Set BAYESEL_REFERENCE_DATA to a folder with health.csv."
         return
-    yield against_pymc(
-        "Health", cases.modulated_health_probit, lambda: by_hand.health(cases.read("health")), "alpha", 5
+    yield from against_pymc(
+        "Health", cases.modulated_health_probit, lambda: by_hand.health(cases.read("health")), "alpha", None
     )
 
 

@@ -1,6 +1,8 @@
 """Run every Python example in the README and the manual."""
 
 import re
+import sys
+import tomllib
 from pathlib import Path
 
 import matplotlib
@@ -42,3 +44,12 @@ def test_examples_run(page, tmp_path, monkeypatch, capsys):
 def test_the_reference_lists_the_whole_interface():
     assert [name for name in bs.__all__ if not re.search(rf"\.{name}\b", PAGES["api.md"])] == []
     assert all(getattr(bs, name).__doc__ for name in bs.__all__)
+
+
+def test_every_package_that_is_imported_is_declared():
+    sources = "\n".join(path.read_text() for path in (ROOT / "bayesel").rglob("*.py"))
+    imported = set(re.findall(r"(?m)^ *(?:import (?=[\w.]+(?: as \w+)?$)|from (?=[\w.]+ import ))(\w+)", sources))
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
+    extras = [item for name, items in project["optional-dependencies"].items() if name != "dev" for item in items]
+    declared = {re.match(r"[\w-]+", item)[0].replace("-", "_") for item in project["dependencies"] + extras}
+    assert imported - set(sys.stdlib_module_names) - declared == {"bayesel"}

@@ -27,6 +27,18 @@ def independent_rows(matrix: NDArray, intercept: int | None) -> NDArray:
     return np.isin(np.arange(len(matrix)), kept)
 
 
+def aliases(matrix: NDArray, kept: NDArray) -> NDArray:
+    """A combination of all the terms that is zero on these rows, and that a row unlike them makes about 1."""
+    root = triangular_root(matrix) / np.sqrt(matrix.shape[1])
+    basis, own = np.linalg.qr(root[:, kept])
+    spread = np.maximum(matrix[~kept].std(axis=1), _RELATIVE_RESIDUAL * np.abs(matrix[~kept]).max(axis=1))
+    spread[np.ptp(matrix[~kept], axis=1) == 0] = 1.0
+    combination = np.zeros(len(matrix))
+    combination[~kept] = np.sqrt(2 + np.arange(len(spread))) / spread  # Irrational ratios, so that none cancel.
+    combination[kept] = -np.linalg.solve(own, basis.T @ root[:, ~kept] @ combination[~kept])
+    return combination
+
+
 def separating_terms(labels: Sequence[str], matrix: NDArray, yes: NDArray, no: NDArray, shifts: bool) -> list[str]:
     """Terms with a threshold that has only ``yes`` rows above it and only ``no`` rows below, or the reverse.
 

@@ -1,51 +1,27 @@
-"""Parse Bambi's formulas with formulae, and catch what it would read wrongly in silence."""
+"""Read Bambi's formulas into terms. formulae gives the syntax tree, and what it would misread is refused."""
 
-import builtins
 import inspect
 import re
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
-from contextvars import ContextVar
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import reduce
+from itertools import combinations, product
+from typing import NamedTuple
 
-import formulae
-import numpy as np
 from formulae import expr
 from formulae.parser import Parser
 from formulae.scanner import Scanner
-from formulae.terms import Call, Term, Variable
-from formulae.terms.call_resolver import LazyCall, LazyVariable
+from formulae.terms.call_resolver import CallResolver, LazyVariable
 
-from bayesel.errors import SpecificationError, suggest
+from bayesel.design import dialect
+from bayesel.design.expressions import BUILT_IN, Expression
+from bayesel.errors import BayeselWarning, SpecificationError, suggest, warn
 
-_ELEMENTWISE = (
-    "abs arcsinh arctan arctanh ceil cos exp expm1 floor log log10 log1p log2 maximum minimum power sign sin sqrt "
-    "square tan tanh where"
-)
-FUNCTIONS = {name: getattr(np, name) for name in _ELEMENTWISE.split()}
-_FACTOR_MAKERS = {"C", "S", "T"}
-_STEPS = {"==", "!=", "<", "<=", ">", ">=", "ceil", "floor", "sign"}
-_ENCODINGS = {"Sum", "Treatment"}
-_BUILT_IN = {
-    *(prefix + name for name in FUNCTIONS for prefix in ("", "np.", "numpy.")),
-    *("I", "bs", "c", "center", "latent", "offset", "poly", "scale", "standardize"),
-    *_FACTOR_MAKERS,
-    *_ENCODINGS,
-}
-_NOT_THE_USER = ("bayesel", "dataclasses", "functools")  # Packages between a user's call and the parser.
+type Term = tuple[Expression, ...]  # A product. The intercept is the empty one.
+type Tree = expr.Binary | expr.Unary | expr.Grouping | expr.Call | expr.Variable | expr.QuotedName | expr.Literal
 
-_user_scope: ContextVar[Mapping[str, Any] | None] = ContextVar("user_scope", default=None)
-
-
-@contextmanager
-def using_only(scope: Mapping[str, Any]) -> Iterator[None]:
-    """Look up a formula's own functions here, and not in the caller's scope. A file is read with an empty one."""
-    token = _user_scope.set(scope)
-    try:
-        yield
-    finally:
-        _user_scope.reset(token)
+_COMPARISONS = ("EQUAL_EQUAL", "BANG_EQUAL", "LESS", "LESS_EQUAL", "GREATER", "GREATER_EQUAL")
+_LIBRARIES = ("bambi", "formulae", "formulaic", "numpy", "patsy", "pymc", "pytensor", "scipy")
 
 
 @dataclass(frozen=True)
@@ -53,29 +29,136 @@ class Formula:
     """A checked formula, split into the parts that are evaluated separately."""
 
     text: str
-    response: Any  # A formulae Variable or Call, or None.
+    response: Expression | None
     right: str
-    response_columns: tuple[str, ...]
-    columns: tuple[str, ...]
-    factors: frozenset[str]  # Columns that the formula itself makes factors of.
-    stepped: frozenset[str]  # Columns that enter a comparison or a rounding.
+    terms: tuple[Term, ...]
+    offsets: tuple[Expression, ...]
+    groups: Mapping[tuple[str, ...], tuple[Term, ...]]  # The columns after each |, and the terms before it.
     latent: tuple[str, ...]
-    extras: Mapping[str, Any]  # The user's own functions and keyword values.
+    columns: tuple[str, ...]  # Of the right-hand side.
+    squared: frozenset[Expression]  # What is multiplied by itself, and so must be a factor or 0/1.
+    extras: Mapping[str, object]  # The user's own functions and keyword values.
+    format1: bool
 
     @property
-    def namespace(self) -> formulae.environment.Environment:
-        return formulae.environment.Environment([FUNCTIONS, {"np": np, "numpy": np}, dict(self.extras)])
+    def response_name(self) -> str:
+        return self.response.name if self.response else ""
 
     @property
-    def written(self) -> str:
-        """The column that a simulated category goes to: the response's own, or a new one for an expression."""
-        return self.response.name
+    def response_columns(self) -> tuple[str, ...]:
+        return _columns([self.response] if self.response else [])
 
-    def terms(self) -> Any:
-        """A fresh formulae model of the right-hand side, without its latent terms."""
-        model = formulae.model_description(self.right)
-        model.common_terms = [term for term in model.common_terms if not _latent_name(term)]
-        return model
+    @property
+    def variables(self) -> list[Expression]:
+        """All that is evaluated on the right-hand side."""
+        terms = [*self.terms, self.offsets, *(term for terms in self.groups.values() for term in terms)]
+        return list(dict.fromkeys(variable for term in terms for variable in term))
+
+    @property
+    def regressors(self) -> tuple[str, ...]:
+        """The columns that do not merely name groups."""
+        return tuple(name for name in self.columns if name in _columns(self.variables))
+
+    @property
+    def factors(self) -> set[str]:
+        """Columns that the formula itself makes factors of, in some term at least."""
+        made = {part.factor_column for variable in self.variables for part in variable.parts()}
+        return {name for name in made if name}.union(*self.groups)
+
+    @property
+    def stepped(self) -> tuple[str, ...]:
+        """Columns that enter a comparison or a rounding."""
+        return _columns(part for variable in self.variables for part in variable.parts() if part.is_step)
+
+
+class _Entry(NamedTuple):
+    term: Term
+    group: Term = ()
+
+
+@dataclass
+class _Algebra:
+    """Expands a syntax tree to terms, in the order in which they are written."""
+
+    text: str
+    squared: set[Expression] = field(default_factory=set)
+
+    def expand(self, tree: Tree, entries: Sequence[_Entry] = ()) -> list[_Entry]:
+        """The entries, with those of the tree added or taken away."""
+        operator = tree.operator.kind if isinstance(tree, expr.Binary | expr.Unary) else None
+        if isinstance(tree, expr.Grouping):
+            return self.expand(tree.expression, entries)
+        if operator not in ("PLUS", "MINUS"):
+            return self._without(entries, [_Entry(())]) if _is_zero(tree) else _distinct([*entries, *self._atom(tree)])
+        if isinstance(tree, expr.Binary):
+            entries = self.expand(tree.left, entries)
+        if operator == "PLUS":
+            return self.expand(tree.right, entries)
+        if _is_zero(tree.right):
+            return _distinct([*entries, _Entry(())])
+        return self._without(entries, self.expand(tree.right))
+
+    def _without(self, entries: Sequence[_Entry], others: Sequence[_Entry]) -> list[_Entry]:
+        return [entry for entry in entries if _identity(entry) not in map(_identity, others)]
+
+    def _terms(self, tree: Tree, entries: Sequence[_Entry] = ()) -> list[Term]:
+        found = self.expand(tree, entries)
+        if any(entry.group for entry in found):
+            raise SpecificationError(f"In {self.text!r}, a group term such as (1 | g) can only be added to the others.")
+        return [entry.term for entry in found]
+
+    def _atom(self, tree: Tree) -> list[_Entry]:
+        match tree:
+            case expr.Literal(value=str()):
+                return [_Entry((Expression(LazyVariable(tree.value)),))]
+            case expr.Literal(value=1):
+                return [_Entry(())]
+            case expr.Variable() | expr.QuotedName() | expr.Call():
+                return [_Entry((Expression(CallResolver(tree).resolve()),))]
+            case expr.Binary() if tree.operator.kind == "PIPE":
+                terms = self._terms(tree.left, [_Entry(())])
+                if not terms or not all(groups := self._terms(tree.right)):
+                    raise SpecificationError(f"In {self.text!r}, a | needs terms before it and columns after it.")
+                return [_Entry(term, group) for term in terms for group in groups]
+            case expr.Binary() if tree.operator.kind in ("STAR", "COLON", "SLASH", "STAR_STAR"):
+                return [_Entry(term) for term in self._interact(tree)]
+        raise SpecificationError(f"Cannot read formula {self.text!r}. Put arithmetic and comparisons inside I().")
+
+    def _interact(self, tree: expr.Binary) -> list[Term]:
+        left, operator = self._terms(tree.left), tree.operator.kind
+        if operator == "STAR_STAR":
+            if not (isinstance(power := getattr(tree.right, "value", None), int) and power >= 1):
+                raise SpecificationError(f"In {self.text!r}, a power of terms must be a whole number of at least 1.")
+            orders = range(1, min(power, len(left)) + 1)
+            return [reduce(_times, terms) for order in orders for terms in combinations(left, order)]
+        right = self._terms(tree.right)
+        pairs = list(product([reduce(_times, left)] if operator == "SLASH" else left, right))
+        self.squared.update(variable for first, second in pairs for variable in first if variable in second)
+        margins = {"STAR": left + right, "SLASH": left, "COLON": []}[operator]
+        return margins + [_times(*pair) for pair in pairs]
+
+
+def _times(first: Term, second: Term) -> Term:
+    return tuple(dict.fromkeys(first + second))
+
+
+def _is_zero(tree: Tree) -> bool:
+    return isinstance(tree, expr.Literal) and tree.value == 0
+
+
+def _identity(entry: _Entry) -> tuple[frozenset[Expression], Term]:
+    return frozenset(entry.term), entry.group
+
+
+def _distinct(entries: Sequence[_Entry]) -> list[_Entry]:
+    found: dict[object, _Entry] = {}
+    for entry in entries:
+        found.setdefault(_identity(entry), entry)
+    return list(found.values())
+
+
+def _columns(variables: Iterable[Expression]) -> tuple[str, ...]:
+    return tuple(dict.fromkeys(name for variable in variables for name in variable.columns()))
 
 
 def parse(text: str) -> Formula:
@@ -84,115 +167,100 @@ def parse(text: str) -> Formula:
     sides = re.fullmatch(r"((?:`[^`]*`|[^`~])*)~((?:`[^`]*`|[^`~])*)", text)
     if not sides or not sides[2].strip():
         raise SpecificationError(f"Formula {text!r} needs one ~ with terms after it, and its backticks in pairs.")
-    left, right = sides[1].strip(), sides[2].strip()
-    model = _describe(right, text)
-    response = None
-    if left:
-        terms = _describe(left, text).terms[1:]
-        if len(terms) != 1 or not isinstance(terms[0], Term) or len(terms[0].components) != 1:
-            raise SpecificationError(f"Formula {text!r} needs a single response. Put arithmetic inside I().")
-        response = terms[0].components[0]
+    left, right, algebra = sides[1].strip(), sides[2].strip(), _Algebra(text)
+    entries, response = _read(right, algebra), _read_response(left, text) if left else None
 
-    latent = [name for term in model.common_terms if (name := _latent_name(term))]
-    parts = [term for term in model.common_terms if not _latent_name(term)]
-    parts += [part for term in model.group_terms for part in (term.expr, term.factor)]
-    nodes = [node for part in parts for component in getattr(part, "components", ()) for node in _walk(component)]
-    response_nodes = list(_walk(response)) if response else []
-    calls = [node for node in nodes + response_nodes if isinstance(node, LazyCall)]
-    if any(call.callee == "latent" for call in calls):
+    own = [entry.term for entry in entries if not entry.group]
+    latent = [term for term in own if len(term) == 1 and term[0].function == "latent"]
+    offsets = [term for term in own if len(term) == 1 and term[0].function == "offset"]
+    groups: dict[tuple[str, ...], tuple[Term, ...]] = {}
+    for term, group in (entry for entry in entries if entry.group):
+        if not all(variable.is_column for variable in group):
+            raise SpecificationError(f"In {text!r}, only column names may follow a |.")
+        groups[_columns(group)] = (*groups.get(_columns(group), ()), term)
+
+    terms = [term for term in own if term not in latent + offsets]
+    grouped = [variable for entry in entries if entry.group for variable in entry.term + entry.group]
+    nested = [x for term in terms for x in term] + grouped + [x for (offset,) in offsets for x in offset.arguments]
+    called = {part.function for variable in nested + ([response] if response else []) for part in variable.parts()}
+    if "latent" in called or any([x.is_column for x in call.arguments] != [True] for (call,) in latent):
         raise SpecificationError(f"In {text!r}, latent() must be a term by itself and name one equation.")
-    for term in model.common_terms:
-        if len(components := getattr(term, "components", ())) > 1 and any("offset(" in str(c.name) for c in components):
-            raise SpecificationError(f"In {text!r}, offset() must be a term by itself.")
-    factors = {_name(call.args[0]) for call in calls if call.callee in _FACTOR_MAKERS and call.args}
-    factors |= {_name(component) for term in model.group_terms for component in term.factor.components}
-    keywords = {_name(value) for call in calls for value in call.kwargs.values()} - _ENCODINGS - {None}
-    own = {call.callee for call in calls} - _BUILT_IN
+    if "offset" in called:
+        raise SpecificationError(f"In {text!r}, offset() must be a term by itself.")
+    variables = [variable for term in own if term not in latent for variable in term] + grouped
     return Formula(
-        text,
-        response,
-        right,
-        _columns(response_nodes),
-        _columns(nodes),
-        frozenset(name for name in factors if name),
-        frozenset(name for node in nodes if _is_step(node) for name in _columns(list(_walk(node)))),
-        tuple(latent),
-        {str(name).partition(".")[0]: _look_up(str(name), text) for name in own | keywords},
+        text=text,
+        response=response,
+        right=right,
+        terms=tuple(terms),
+        offsets=tuple(offset for (offset,) in offsets),
+        groups=groups,
+        latent=tuple(call.arguments[0].name for (call,) in latent),
+        columns=_columns(variables),
+        squared=frozenset(algebra.squared),
+        extras=_look_up({name for x in variables + ([response] if response else []) for name in x.outside_names}, text),
+        format1=dialect.reads_format1(),
     )
 
 
-def _describe(side: str, text: str) -> Any:
+def _read_response(side: str, text: str) -> Expression:
+    match _read(side, _Algebra(text)):
+        case [_Entry((), ()), _Entry((response,), ())]:
+            return response
+    raise SpecificationError(f"Formula {text!r} needs a single response. Put arithmetic inside I().")
+
+
+def _read(side: str, algebra: _Algebra) -> list[_Entry]:
     try:
-        parser = Parser(Scanner(side).scan())
+        parser = Parser(Scanner(side).scan())  # It puts an intercept first.
         tree = parser.parse()
         if not parser.at_end():
             raise ValueError(f"an operator is missing before {parser.peek().lexeme!r}")
-        _refuse_powers(tree, text, inside_call=False)
-        return formulae.model_description(side)
+        for mistake in () if dialect.reads_format1() else _misreadings(tree, inside_call=False):
+            raise SpecificationError(f"In {algebra.text!r}, {mistake}")
+        return algebra.expand(tree)
     except SpecificationError:
         raise
     except Exception as error:  # formulae's errors share no base class.
         hint = "Write powers as I(x**2)." if "^" in side else "Put names with spaces or symbols in backticks."
-        raise SpecificationError(f"Cannot read formula {text!r}: {str(error).rstrip('.')}. {hint}") from error
+        raise SpecificationError(f"Cannot read formula {algebra.text!r}: {str(error).rstrip('.')}. {hint}") from error
 
 
-def _refuse_powers(node: Any, text: str, inside_call: bool) -> None:
-    if isinstance(node, expr.Variable) and node.level is not None:
-        raise SpecificationError(f"In {text!r}, write I({node.name.lexeme} == 'level') in place of the brackets.")
-    if isinstance(node, expr.Binary) and node.operator.kind == "STAR_STAR":
-        base = node.left.expression if isinstance(node.left, expr.Grouping) else None
-        if not inside_call and not (isinstance(base, expr.Binary) and base.operator.kind == "PLUS"):
-            name = node.left.name.lexeme if isinstance(node.left, expr.Variable) else "x"
-            raise SpecificationError(f"In {text!r}, {name}**2 would mean just {name}. Write I({name}**2).")
-        if inside_call and isinstance(node.left, expr.Unary):
-            raise SpecificationError(f"In {text!r}, -x**2 would be read as (-x)**2. Write -(x**2).")
-    inside_call = inside_call or isinstance(node, expr.Call)
-    children = [getattr(node, part, None) for part in ("left", "right", "expression")] + getattr(node, "args", [])
+def _misreadings(tree: Tree, inside_call: bool) -> Iterator[str]:
+    """Where the grammar differs from Python's, or from what a writer means."""
+
+    def operator(node: Tree | None) -> str | None:
+        return node.operator.kind if isinstance(node, expr.Binary) else None
+
+    if isinstance(tree, expr.Variable) and tree.level is not None:
+        yield f"write I({tree.name.lexeme} == 'level') in place of the brackets."
+    if operator(tree) == "STAR_STAR":
+        if not inside_call and operator(getattr(tree.left, "expression", None)) != "PLUS":
+            name = tree.left.name.lexeme if isinstance(tree.left, expr.Variable) else "x"
+            yield f"{name}**2 would mean just {name}. Write I({name}**2)."
+        if inside_call and isinstance(tree.left, expr.Unary):
+            yield "-x**2 would be read as (-x)**2. Write -(x**2)."
+        if inside_call and operator(tree.left) == "STAR_STAR":
+            yield "x**a**b would be read as (x**a)**b. Put in the brackets."
+    if operator(tree) in _COMPARISONS and operator(tree.left) in _COMPARISONS:
+        yield "a < x < b would compare true or false with b. Write (a < x) * (x < b)."
+    children = [getattr(tree, part, None) for part in ("left", "right", "expression")] + getattr(tree, "args", [])
     for child in filter(None, children):
-        _refuse_powers(child, text, inside_call)
+        yield from _misreadings(child, inside_call or isinstance(tree, expr.Call))
 
 
-def _walk(node: Any) -> Iterator[Any]:
-    node = node.call if isinstance(node, Call) else node
-    yield node
-    for child in getattr(node, "args", ()):
-        yield from _walk(child)
-    for child in getattr(node, "kwargs", {}).values():
-        if not _name(child):
-            yield from _walk(child)
-
-
-def _is_step(node: Any) -> bool:
-    return getattr(node, "symbol", getattr(node, "callee", "")).rpartition(".")[2] in _STEPS
-
-
-def _name(node: Any) -> str | None:
-    return node.name if isinstance(node, Variable | LazyVariable) else None
-
-
-def _columns(nodes: list[Any]) -> tuple[str, ...]:
-    encodings = {id(arg) for node in nodes if isinstance(node, LazyCall) for arg in node.args[1:]}
-    names = [_name(node) for node in nodes if not (id(node) in encodings and _name(node) in _ENCODINGS)]
-    return tuple(dict.fromkeys(name for name in names if name is not None))
-
-
-def _latent_name(term: Any) -> str | None:
-    if isinstance(term, Term) and len(term.components) == 1 and isinstance(term.components[0], Call):
-        call = term.components[0].call
-        if call.callee == "latent" and len(call.args) == 1:
-            return _name(call.args[0])
-    return None
-
-
-def _look_up(name: str, text: str) -> Any:
-    scope = _user_scope.get()
-    if scope is None:
-        frame = inspect.currentframe()
-        while frame and frame.f_globals.get("__name__", "").partition(".")[0] in _NOT_THE_USER:
-            frame = frame.f_back
-        scope = {**vars(builtins), "np": np, **frame.f_globals, **frame.f_locals} if frame else {}
-    root = name.partition(".")[0]
-    if root not in scope:
-        known = sorted(name for name in _BUILT_IN if "." not in name)
-        raise SpecificationError(f"Formula {text!r} uses {name!r}, which is not known here. {suggest(name, known)}")
-    return scope[root]
+def _look_up(names: set[str], text: str) -> dict[str, object]:
+    """The user's own functions and values, by their whole dotted names."""
+    scope, found = dialect.scope() if names else {}, {}
+    for name in sorted(names):
+        root, *attributes = name.split(".")
+        if name in BUILT_IN:
+            if inspect.isfunction(own := scope.get(name)) and own.__module__.partition(".")[0] not in _LIBRARIES:
+                warn(f"In {text!r}, {name}() is bayesel's and not your own. To use yours, rename it.", BayeselWarning)
+            continue
+        try:
+            found[name] = scope[name] if name in scope else reduce(getattr, attributes, scope[root])
+        except (KeyError, AttributeError):
+            hint = suggest(name, sorted(known for known in BUILT_IN if "." not in known))
+            raise SpecificationError(f"Formula {text!r} uses {name!r}, which is not known here. {hint}") from None
+    return found

@@ -2,18 +2,18 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
-from formulae.terms import Call
-from formulae.transforms import TRANSFORMS
 from numpy.typing import NDArray
 from pandas.api.extensions import ExtensionArray
 
-from bayesel.design import columns
-from bayesel.design.columns import Label, column, is_categorical, is_number, numbers, rows_of
+from bayesel.design.columns import Label, column, exact, is_categorical, is_long, is_number, is_time, numbers, rows_of
+from bayesel.design.dialect import reads_format1
+from bayesel.design.expressions import Expression, imposed
 from bayesel.design.formulas import Formula
+from bayesel.design.labels import as_factor, match, plain_number
+from bayesel.design.yes_no import binary
 from bayesel.errors import DataError, SpecificationError, listing, suggest
 
 _INVERSES: dict[str, Callable[[NDArray], NDArray]] = {
@@ -26,50 +26,75 @@ _INVERSES: dict[str, Callable[[NDArray], NDArray]] = {
 
 
 def is_pair(formula: Formula) -> bool:
-    return isinstance(formula.response, Call) and formula.response.call.callee == "c"
+    return formula.response is not None and formula.response.function == "c"
 
 
-def response(formula: Formula, rows: pd.DataFrame) -> pd.Series:
+def _expression(formula: Formula) -> Expression:
+    assert formula.response is not None
+    return formula.response
+
+
+def response(
+    formula: Formula, rows: pd.DataFrame, read: Callable[[pd.DataFrame, str], pd.Series] = column
+) -> pd.Series:
     """The response of rows where none of its columns is missing."""
-    if not isinstance(formula.response, Call):
-        return column(rows, formula.response_columns[0])
+    if _expression(formula).is_column:
+        return read(rows, formula.response_name)
     if is_pair(formula):
         raise SpecificationError(f"The pair of bounds in {formula.text!r} needs bs.Interval({formula.text!r}).")
-    values = _evaluate(formula.response.call, formula, rows)
+    values = evaluate(_expression(formula), formula, rows)
     if not np.isfinite(values).all():
         raise DataError(
-            f"Response {formula.response.name!r} is NaN or infinite in {rows_of(rows, ~np.isfinite(values))}, as the "
+            f"Response {formula.response_name!r} is NaN or infinite in {rows_of(rows, ~np.isfinite(values))}, as the "
             "log of zero or of a negative number is. Change the response, or drop those rows."
         )
-    return pd.Series(values, rows.index, name=formula.response.name)
+    return pd.Series(values, rows.index, name=formula.response_name)
 
 
-def _evaluate(node: Any, formula: Formula, rows: pd.DataFrame) -> NDArray:
-    read = {name: column(rows, name) for name in formula.response_columns}
-    if not str(node).startswith("I(") or "=" not in str(node):  # Only a comparison can take text.
-        read = {name: pd.Series(numbers(values, finite=False)) for name, values in read.items()}
+def evaluate(expression: Expression, formula: Formula, rows: pd.DataFrame) -> NDArray:
+    read = {name: exact(rows, name) for name in expression.columns()}
+    # Only a comparison can take text or times.
+    compared = {x.name for part in expression.parts() if part.is_step for x in part.arguments if x.is_column}
+    for name, values in read.items():
+        is_text = not (is_number(values) or is_long(values) or is_time(values))
+        if name not in compared or (is_text and not any(mark in expression.name for mark in "'\"")):
+            read[name] = pd.Series(numbers(values, finite=False), values.index)
     try:
         with np.errstate(all="ignore"):
-            values = node.eval(read, formula.namespace.with_outer_namespace(TRANSFORMS))
-        return np.broadcast_to(np.asarray(values, dtype=float), len(rows))
+            found = expression.evaluate(read, formula.extras, {})
+        return np.broadcast_to(np.asarray(found, dtype=float), len(rows))
     except (KeyError, TypeError, ValueError) as error:
-        raise DataError(f"Cannot evaluate the response of {formula.text!r} as one number a row: {error}") from error
+        raise DataError(
+            f"Cannot evaluate {expression.name!r} in {formula.text!r} as one number a row: {error}"
+        ) from error
 
 
 def write_numbers(formula: Formula, values: NDArray) -> dict[str, NDArray]:
     """The column that would give these values of the response."""
-    if not isinstance(formula.response, Call):
-        return {formula.response_columns[0]: values}
-    return _invert(formula.response.call, values)
+    return _invert(_expression(formula), values)
 
 
-def _invert(node: Any, values: NDArray) -> dict[str, NDArray]:
-    if hasattr(node, "name"):
-        return {node.name: values}
-    function = getattr(node, "callee", "").rpartition(".")[2]
+def _invert(expression: Expression, values: NDArray) -> dict[str, NDArray]:
+    """What cannot be undone gets a column of its own."""
+    function = (expression.function or "").rpartition(".")[2]
     if function in _INVERSES:
-        return _invert(node.args[0], _INVERSES[function](values))
-    return {str(node): values}
+        return _invert(expression.arguments[0], _INVERSES[function](values))
+    return {_column_for(expression): values}
+
+
+def _column_for(expression: Expression) -> str:
+    return expression.name if expression.is_column else imposed(expression.name)
+
+
+def at_limits(values: NDArray, limits: Sequence[NDArray], source: pd.DataFrame) -> NDArray:
+    """Move values onto the limits that they miss only by rounding: in single precision, if ``source`` was in that."""
+    stored = [x.to_numpy() for name in source.columns if is_number(x := column(source, name))]
+    with np.errstate(over="ignore"):
+        single = any((x % 1).any() and np.array_equal(x, x.astype(np.float32), equal_nan=True) for x in stored)
+    tolerance = 0.0 if reads_format1() else 2 * np.finfo(np.float32 if single else float).eps
+    for limit in limits:
+        values = np.where(np.isclose(values, limit, rtol=tolerance, atol=0), limit, values)
+    return values
 
 
 def limit(value: float | str | None, rows: pd.DataFrame, open_end: float) -> NDArray:
@@ -103,32 +128,34 @@ class Levels:
         return template.reindex(codes).array
 
     def code(self, value: Label, name: str) -> int:
-        for candidates in (self.labels, self.template, [str(label) for label in self.labels]):
-            if value in list(candidates):
-                return list(candidates).index(value)
+        for candidates in (self.labels, list(self.template)):
+            if (code := match(candidates, pd.Series([value], dtype=object))[0]) >= 0:
+                return int(code)
         raise SpecificationError(f"Response {name!r} has no level {value!r}. {suggest(value, self.labels)}")
 
 
 def write(formula: Formula, levels: Levels | None, values: NDArray) -> dict[str, NDArray | ExtensionArray]:
     """The user's column for these codes of the levels or, if there are none, for these numbers."""
-    return write_numbers(formula, values) if levels is None else {formula.written: levels.write(values)}
+    return (
+        write_numbers(formula, values) if levels is None else {_column_for(_expression(formula)): levels.write(values)}
+    )
 
 
 def _original(formula: Formula, rows: pd.DataFrame, values: pd.Series) -> pd.Series:
-    return values if isinstance(formula.response, Call) else rows[values.name]
+    return rows[values.name] if _expression(formula).is_column else values
 
 
 def selected(formula: Formula, frame: pd.DataFrame) -> NDArray:
     """Where a yes-or-no response is known to be yes, before any row is dropped."""
     known = np.all([column(frame, name).notna() for name in formula.response_columns], axis=0)
     rows, found = frame[list(formula.response_columns)], np.zeros(len(frame), bool)
-    found[known] = columns.binary(response(formula, rows if known.all() else rows[known])) == 1
+    found[known] = binary(response(formula, rows if known.all() else rows[known])) == 1
     return found
 
 
 def read_binary(formula: Formula, rows: pd.DataFrame) -> tuple[NDArray, Levels]:
     values = response(formula, rows)
-    codes = columns.binary(values).astype(int)
+    codes = binary(values).astype(int)
     if codes.min() == codes.max():
         raise DataError(
             f"Response {values.name!r} is {'yes' if codes[0] else 'no'} in all {len(codes):,} rows that can be used, "
@@ -139,14 +166,14 @@ def read_binary(formula: Formula, rows: pd.DataFrame) -> tuple[NDArray, Levels]:
 
 def read_ordered(formula: Formula, rows: pd.DataFrame) -> tuple[NDArray, Levels]:
     values = response(formula, rows)
-    if not (is_categorical(values) and values.cat.ordered):
+    if not (is_time(values) or (is_categorical(values) and values.cat.ordered)):
         if not is_number(values) and pd.to_numeric(values.astype(object), errors="coerce").isna().all():
             raise DataError(
                 f"Response {values.name!r} has no order: {listing(values.unique())}. "
                 "Give it one with pd.Categorical(values, categories=[...], ordered=True)."
             )
         values = pd.Series(numbers(values), values.index, name=values.name)
-    factor = columns.as_factor(values)
+    factor = as_factor(values)
     labels, codes = list(factor.cat.categories), factor.cat.codes.to_numpy(int)
     if not 2 <= len(labels) <= max(2, len(codes) // 2):
         raise DataError(f"Response {values.name!r} has {len(labels)} level(s) in {len(codes)} rows: too few or many.")
@@ -154,8 +181,8 @@ def read_ordered(formula: Formula, rows: pd.DataFrame) -> tuple[NDArray, Levels]
 
 
 def read_choice(formula: Formula, rows: pd.DataFrame, alternatives: Sequence[Label] | None) -> tuple[NDArray, Levels]:
-    values = response(formula, rows)
-    factor = columns.as_factor(values)
+    values = response(formula, rows, exact)
+    factor = as_factor(values)
     labels = list(factor.cat.categories if alternatives is None else alternatives)
     if unknown := [level for level in factor.cat.categories if level not in labels]:
         raise DataError(
@@ -205,7 +232,7 @@ def read_bands(formula: Formula, rows: pd.DataFrame, boundaries: Sequence[float]
         if (outside := ~np.isin(band, labels)).any():
             raise DataError(
                 f"Response {values.name!r} must hold band numbers 1 to {count} to match its {count + 1} boundaries, "
-                f"but holds {listing(map(columns.plain_number, np.unique(band[outside])))}."
+                f"but holds {listing(map(plain_number, np.unique(band[outside])))}."
             )
         codes = band.astype(int) - 1
     return Bands(edges[0, codes], edges[1, codes], edges, Levels.of(labels, codes, _original(formula, rows, values)))
@@ -225,11 +252,10 @@ def _read_cut(values: pd.Series) -> Bands:
 
 
 def _read_pair(formula: Formula, rows: pd.DataFrame) -> Bands:
-    assert formula.response is not None
-    arguments, name = formula.response.call.args, formula.response.name
+    arguments, name = _expression(formula).arguments, formula.response_name
     if len(arguments) != 2:
         raise SpecificationError(f"{name!r} must name two bounds, as in c(lower, upper).")
-    lower, upper = (_evaluate(argument, formula, rows) for argument in arguments)
+    lower, upper = (evaluate(argument, formula, rows) for argument in arguments)
     given = np.all([column(rows, key).notna() for key in formula.response_columns], axis=0)
     if (made := given & (np.isnan(lower) | np.isnan(upper))).any():
         raise DataError(f"A transform in {name!r} made NaN in {rows_of(rows, made)}.")
@@ -242,6 +268,5 @@ def _read_pair(formula: Formula, rows: pd.DataFrame) -> Bands:
 
 
 def write_pair(formula: Formula, lower: NDArray, upper: NDArray) -> dict[str, NDArray]:
-    assert formula.response is not None
-    first, second = formula.response.call.args
+    first, second = _expression(formula).arguments
     return _invert(first, lower) | _invert(second, upper)

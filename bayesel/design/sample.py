@@ -7,8 +7,12 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike, NDArray
 
-from bayesel.design.columns import as_columns, binary, column, numbers, rows_of, says_yes
+from bayesel.design.columns import as_columns, column, numbers, rows_of
+from bayesel.design.labels import identifiers
+from bayesel.design.yes_no import binary, says_yes
 from bayesel.errors import DataError, DataWarning, warn
+
+_LARGE_WEIGHT, _MANY_VALUES = 10, 50
 
 
 @dataclass(frozen=True)
@@ -19,17 +23,27 @@ class Sample:
     kept: NDArray
     weights: NDArray
     left_out: Mapping[str, int]
+    needed: Mapping[str, NDArray]  # For each column that the likelihood reads, the rows where it does.
 
     def clusters(self, name: str | None) -> NDArray | None:
         """A number from 0 for each row's cluster."""
         if name is None:
             return None
-        codes, labels = pd.factorize(column(self.frame, name, "cluster"))
+        codes = identifiers(self.frame, name, "cluster")
         if (codes < 0).any():
             raise DataError(f"Cluster column {name!r} is missing in {rows_of(self.frame, codes < 0)}.")
-        if len(labels) < 2:
+        if codes.max() < 1:
             raise DataError(f"Cluster column {name!r} has only one value.")
         return codes
+
+    def has_sampling_weights(self, name: str | None) -> bool:
+        """Whether the weights are unlikely to count rows: fractional, or large in data that are no table of counts."""
+        if (self.weights % 1).any():
+            return True
+        if self.weights.mean() < _LARGE_WEIGHT:
+            return False
+        rows = self.frame[[key for key in self.needed if key != name]]
+        return bool(rows.duplicated().any() or (rows.nunique() > max(_MANY_VALUES, len(rows) / 2)).any())
 
 
 class RowLedger:
@@ -40,12 +54,14 @@ class RowLedger:
             raise DataError("The data have no rows.")
         self._frame = frame
         self._missing: dict[str, NDArray] = {}
+        self._needed: dict[str, NDArray] = {}
 
     def lose(self, label: str, rows: NDArray) -> None:
         self._missing[label] = self._missing.get(label, False) | rows
 
     def require(self, names: Iterable[str], rows: NDArray | bool = True) -> None:
         for name in names:
+            self._needed[name] = self._needed.get(name, np.zeros(len(self._frame), bool)) | rows
             self.lose(repr(name), column(self._frame, name).isna().to_numpy() & rows)
 
     def require_any(self, names: Sequence[str], rows: NDArray) -> None:
@@ -78,7 +94,8 @@ class RowLedger:
         if reasons["zero weight"].any():
             warn(f"Dropped {reasons['zero weight'].sum():,} of {count:,} rows where {weights!r} is 0.", DataWarning)
         left_out = {reason: int(rows.sum()) for reason, rows in reasons.items() if rows.any()}
-        return Sample(self._frame if kept.all() else self._frame[kept], kept, mass[kept], left_out)
+        needed = {name: rows[kept] for name, rows in self._needed.items()}
+        return Sample(self._frame if kept.all() else self._frame[kept], kept, mass[kept], left_out, needed)
 
     def _read_weights(self, name: str, applies: NDArray | bool) -> NDArray:
         mass = numbers(column(self._frame, name, "weights"))

@@ -24,11 +24,11 @@ from bayesel.models.common import fitting
 from bayesel.models.common.options import read_params
 from bayesel.models.common.printing import describe
 from bayesel.models.common.pymc_model import build_pymc_model
-from bayesel.models.common.variants import rebuild
 from bayesel.parallel import available_cores, threads
 from bayesel.results import arviz_groups
 from bayesel.results.contract import HasCore
 from bayesel.results.estimate import Estimate
+from bayesel.results.io.building import rebuild
 from bayesel.results.posterior import Posterior
 
 
@@ -50,9 +50,10 @@ class Model(HasCore):
         Linear constraints on coefficients. ``({"a[x]": 1, "b[x]": -1}, 0)`` makes two of them equal.
     """
 
-    def __reduce__(self) -> tuple[Callable[..., Self], tuple[object, ...]]:
-        """formulae's objects do not pickle, so a model travels as its arguments."""
-        return rebuild, (type(self), self._core.arguments, self._core.scope)
+    def __reduce__(self) -> tuple[Callable[..., Self], tuple[object, ...], dict[str, object]]:
+        """A model travels as its arguments, which are far smaller than its arrays."""
+        own = {name: value for name, value in vars(self).items() if name not in ("_core", "pymc_model")}
+        return rebuild, (type(self), self._core.arguments, self._core.dialect), own
 
     @cached_property
     def pymc_model(self) -> pm.Model:

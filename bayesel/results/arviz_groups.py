@@ -12,6 +12,7 @@ from bayesel.parallel import threads
 from bayesel.results.contract import Core
 from bayesel.results.findings import Chains
 
+LABEL = "row_label"
 _SAMPLE = ("chain", "draw")
 _TYPES = {"diverging": bool, "reached_max_treedepth": bool, "n_steps": int, "tree_depth": int}
 
@@ -23,6 +24,17 @@ def sample_group(
     arrays = {name: ((*_SAMPLE, *(dims or {}).get(name, ["row"] * (x.ndim > 2))), x) for name, x in variables.items()}
     group = xr.Dataset(arrays, coords, {"inference_library": "bayesel", "sample_dims": list(_SAMPLE)})
     return group.assign_coords({dim: np.arange(size) for dim, size in group.sizes.items() if dim not in coords})
+
+
+def labelled(group: xr.Dataset, core: Core) -> xr.Dataset:
+    """Rows are numbered from 0, because ArviZ needs them distinct. The frame's own labels stand beside the numbers."""
+    if "row" not in group.dims:
+        return group
+    index = core.sample.frame.index
+    is_plain = isinstance(index.dtype, np.dtype) and index.dtype.kind in "biufM"  # So that netCDF can hold them.
+    return group.assign_coords(
+        {LABEL: ("row", index.to_numpy() if is_plain else np.array(list(map(str, index)), object))}
+    )
 
 
 def parameter_group(problem: Problem, thetas: NDArray) -> xr.Dataset:
@@ -71,4 +83,5 @@ def sampled_groups(chains: Chains) -> dict[str, xr.Dataset]:
 
 def prior_tree(core: Core, thetas: NDArray, rng: np.random.Generator) -> xr.DataTree:
     groups = {"prior": parameter_group(core.problem, thetas), "observed_data": _observed_group(core)}
-    return xr.DataTree.from_dict({**groups, "prior_predictive": sample_group(replicate(core, thetas, rng))})
+    groups["prior_predictive"] = sample_group(replicate(core, thetas, rng))
+    return xr.DataTree.from_dict({name: labelled(group, core) for name, group in groups.items()})

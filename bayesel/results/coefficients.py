@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from itertools import permutations
 
 import numpy as np
 import pandas as pd
@@ -9,6 +10,7 @@ from scipy import special
 
 from bayesel.errors import SpecificationError, listing, suggest
 from bayesel.inference.parameters.restrictions import NamedConstraint, as_constraint
+from bayesel.results.contract import Core
 from bayesel.results.findings import HasFindings, Pointwise, TwoSteps
 from bayesel.results.summary import Summary
 
@@ -35,7 +37,24 @@ class ChiSquaredTest:
         return f"chi2({self.df}) = {self.statistic:.4f}, p = {self.pvalue:.4g}"
 
 
-def _read_hypotheses(names: object, known: Sequence[str]) -> list[NamedConstraint]:
+def _terms(core: Core) -> dict[str, list[str]]:
+    """The coefficients of each term, under names such as ``outcome[region]`` and ``outcome[age:region]``."""
+    terms: dict[str, list[str]] = {}
+    for design in (design for design in core.designs if design.labels):
+        owners = dict(zip(design.labels, design.owners, strict=True))
+        for name in core.problem.layout.blocks[design.name].names:
+            inner = name[len(design.name) + 1 : -1]
+            # A multinomial's names begin with the alternative.
+            label = (
+                inner if inner in owners else max((x for x in owners if inner.endswith(f", {x}")), key=len, default="")
+            )
+            for start in {"", inner.removesuffix(label)} if label else ():
+                for order in permutations(owners[label]):
+                    terms.setdefault(f"{design.name}[{start}{':'.join(order)}]", []).append(name)
+    return terms
+
+
+def _read_hypotheses(names: object, known: Sequence[str], terms: Mapping[str, list[str]]) -> list[NamedConstraint]:
     mistake = SpecificationError(
         "wald() takes names, to test against zero, or a list of (weights, total) pairs: "
         "[({'a[x]': 1}, 0.9)] tests a value, and [({'a[x]': 1, 'b[x]': -1}, 0)] an equality."
@@ -45,7 +64,7 @@ def _read_hypotheses(names: object, known: Sequence[str]) -> list[NamedConstrain
     hypotheses: list[NamedConstraint] = []
     for item in [names] if isinstance(names, str) else names:
         if isinstance(item, str):
-            elements = [name for name in known if name.startswith(f"{item.removesuffix(']')}[")]
+            elements = terms.get(item) or [name for name in known if name.startswith(f"{item}[")]
             hypotheses += [({name: 1.0}, 0.0) for name in ([item] if item in known else elements or [item])]
         elif constraint := as_constraint(item):
             hypotheses.append(constraint)
@@ -98,7 +117,7 @@ class Coefficients[T: Pointwise](HasFindings[T]):
         Parameters
         ----------
         names : str or sequence
-            Names of parameters, of whole variables, or of factors, such as ``"outcome[region]"``; or constraints,
+            Names of parameters, of whole variables, or of terms, such as ``"outcome[region]"``; or constraints,
             written as for a model's ``constraints``.
 
         Returns
@@ -106,7 +125,7 @@ class Coefficients[T: Pointwise](HasFindings[T]):
         ChiSquaredTest
         """
         known = list(self._findings.params.index)
-        hypotheses = _read_hypotheses(names, known)
+        hypotheses = _read_hypotheses(names, known, _terms(self._findings.core))
         involved = list(dict.fromkeys(name for weights, _ in hypotheses for name in weights))
         for name in (name for name in involved if name not in known):
             raise SpecificationError(f"wald() names {name!r}, which is no parameter. {suggest(name, known)}")
@@ -118,14 +137,23 @@ class Coefficients[T: Pointwise](HasFindings[T]):
                 f"Cannot test {listing(involved)}: some are fixed, repeated or without a standard error, or there "
                 "are too few clusters."
             )
-        gap = (matrix @ self._findings.params[involved].to_numpy() - [total for _, total in hypotheses]) / spread
+        gap = np.array([self._gap(*hypothesis) for hypothesis in hypotheses]) / spread
         return ChiSquaredTest(float(gap @ np.linalg.solve(cov / np.outer(spread, spread), gap)), len(gap))
+
+    def _gap(self, weights: Mapping[str, float], total: float) -> float:
+        """One parameter alone is tested on the scale of its interval, where the value lies within its range."""
+        params = self._findings.params
+        if len(weights) == 1:
+            ((name, weight),) = weights.items()
+            if np.isfinite(gap := self._findings.gap(total / weight)[params.index.get_loc(name)]):
+                return weight * gap
+        return sum(weight * params[name] for name, weight in weights.items()) - total
 
     def _heading(self) -> list[str]:
         raise NotImplementedError
 
     def summary(self, level: float = 0.95) -> Summary:
-        """Estimates, standard errors, z tests against zero and intervals.
+        """Estimates, standard errors, z tests against zero and intervals. A test uses its interval's scale.
 
         Parameters
         ----------
@@ -137,11 +165,13 @@ class Coefficients[T: Pointwise](HasFindings[T]):
         pandas.DataFrame
             It prints in full, under a heading.
         """
-        errors, (lower, upper) = self.std_errors, self._findings.bounds
-        z = (self._findings.params / errors).where((errors > 0) & (lower < 0) & (upper > 0))
+        errors = self.std_errors
+        z = (self._findings.gap(0.0) / errors).where(errors > 0)
         table = {"estimate": self._findings.params, "std_error": errors, "z": z, "pvalue": 2 * special.ndtr(-z.abs())}
         return Summary.of(
-            pd.DataFrame(table).join(self.conf_int(level)), [*self._heading(), f"{100 * level:g}% intervals"]
+            pd.DataFrame(table).join(self.conf_int(level)),
+            [*self._heading(), f"{100 * level:g}% intervals"],
+            self.notes,
         )
 
     def __repr__(self) -> str:

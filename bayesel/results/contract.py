@@ -1,18 +1,23 @@
 """The contract between a model and everything that reads it: results, workflow and storage. It is internal."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Collection, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from bayesel.design.columns import Label, binary, binary_labels, column
+from bayesel.design import responses
+from bayesel.design.columns import Label, column, with_columns
+from bayesel.design.dialect import Dialect
+from bayesel.design.expressions import imposed
 from bayesel.design.formulas import Formula
+from bayesel.design.matrices import Design
 from bayesel.design.sample import Sample
-from bayesel.errors import SpecificationError, suggest
+from bayesel.design.yes_no import binary, binary_labels
+from bayesel.errors import SpecificationError, notes_so_far, suggest, taking_notes
 from bayesel.inference.problem import Problem
 
 COLUMNS = ["estimate", "std_error", "lower", "upper"]
@@ -27,18 +32,25 @@ type Outcome = str | Sequence[str] | None
 
 @dataclass(frozen=True)
 class Request:
-    """What to predict: the arguments of ``predict``."""
+    """What to predict: the arguments of ``predict``.
+
+    The responses of the equations in ``through`` are integrated out, and do not keep their values in the data. The
+    integral is laid out for parameters near ``around``.
+    """
 
     kind: str
     equation: str | None = None
     given: Mapping[str, Label] = field(default_factory=dict)
+    through: Sequence[str] = ()
+    around: NDArray | None = None
 
 
 @dataclass(frozen=True)
 class Predictor:
     """A function of the parameter vector that gives (rows,), or (labels, rows). NaN marks a row that lacks something.
 
-    ``variables`` are the columns that it depends on, each with its levels if it is a factor.
+    ``variables`` are the columns that it depends on, each with its levels if it is a factor. One more element after
+    the parameters is taken as the coefficient of `Matrices.unknown`, and shows what the data cannot estimate.
     """
 
     function: OfParameters
@@ -52,6 +64,8 @@ class Contrast:
 
     function: OfParameters
     treated: NDArray  # 1, 0 or NaN
+    variables: Sequence[str]
+    mediators: Sequence[str]  # The equations on a path from the treatment to the outcome.
 
 
 @dataclass(frozen=True)
@@ -96,10 +110,13 @@ class Core(ABC):
     association: tuple[str, ...] = ()
     """The variables that measure selection or dependence."""
 
+    notes: tuple[str, ...] = field(default_factory=notes_so_far)
+    """The warnings that building the model raised."""
+
     @property
     @abstractmethod
-    def formulas(self) -> list[Formula]:
-        """Every formula, those of scales and correlations included."""
+    def designs(self) -> list[Design]:
+        """Every right-hand side, those of scales and correlations included."""
 
     @abstractmethod
     def describe(self) -> list[str]:
@@ -132,29 +149,58 @@ class Core(ABC):
 
     def simulated_frame(self, drawn: Drawn) -> pd.DataFrame:
         """The rows in use, with these responses in place of their own."""
-        written = self.write(drawn)
+        written = {name.removeprefix(imposed("")): values for name, values in self.write(drawn).items()}
         # A response such as I(x > 0) cannot be undone. Its old column must not pass for a simulated one.
         stale = {name for formula in self.formulas for name in formula.response_columns} - written.keys()
-        return self.sample.frame.drop(columns=list(stale)).assign(**written)
+        return with_columns(self.sample.frame.drop(columns=list(stale)), written)
 
     def simulated_arguments(self, drawn: Drawn) -> dict[str, Any]:
         """The arguments to change for a model of these responses."""
         return {"data": self.simulated_frame(drawn)}
 
-    def contrast(self, treatment: str, outcome: Outcome, frame: pd.DataFrame) -> Contrast:
-        """A treatment's effect. One that has no equation is exogenous, so it does not matter who took it."""
+    def mediators(self, request: Request, variable: str | None, held: Collection[str] = ()) -> list[str]:
+        """The equations through whose responses this column, or any, moves a prediction. ``held`` columns stay put."""
+        return []
+
+    def contrast(self, treatment: str, outcome: Outcome, frame: pd.DataFrame, around: NDArray | None) -> Contrast:
+        """A treatment's effect. Mediators respond if ``around`` gives typical parameters, and are otherwise held.
+
+        A treatment that has no equation is exogenous, so its effect does not depend on who took it.
+        """
         if not isinstance(outcome, str | None):
             raise SpecificationError(f"Treatment {treatment!r} has no equation, so outcome must be one name.")
+        name, values = self._read_treatment(treatment, frame)
         request = Request("population", outcome)
-        variables = self.predictor(request, frame.iloc[:1], False).variables
-        if treatment not in variables:
+        mediators = self.mediators(request, name.removeprefix(imposed("")))
+        everything = replace(request, through=mediators, around=self.problem.layout.start if around is None else around)
+        variables = self.predictor(everything, frame.iloc[:1], False).variables
+        if name == treatment and treatment not in variables:
             raise SpecificationError(
                 f"Treatment {treatment!r} is no regressor of the outcome. {suggest(treatment, variables)}"
             )
-        labels = binary_labels(values := column(frame, treatment))
-        states = sorted(labels, key=labels.__getitem__)
-        low, high = (self.predictor(request, frame.assign(**{treatment: state}), False).function for state in states)
-        return Contrast(lambda theta: high(theta) - low(theta), binary(values))
+        labels = binary_labels(values)
+        low, high = (
+            self.predictor(request if around is None else everything, with_columns(frame, {name: state}), False)
+            for state in (min(labels, key=labels.__getitem__), max(labels, key=labels.__getitem__))
+        )
+        return Contrast(
+            lambda theta: high.function(theta) - low.function(theta), binary(values), list(variables), mediators
+        )
+
+    def _read_treatment(self, treatment: str, frame: pd.DataFrame) -> tuple[str, pd.Series]:
+        """The column that imposes a treatment, which may be an expression in a formula, and its values."""
+        for formula in self.formulas:
+            for part in (part for variable in formula.variables for part in variable.parts() if part.function):
+                if part.name.replace(" ", "") == str(treatment).replace(" ", ""):
+                    known = frame[part.columns()].notna().all(axis=1).to_numpy()
+                    values = np.where(known, responses.evaluate(part, formula, frame), np.nan)
+                    return imposed(part.name), pd.Series(values, frame.index, name=part.name)
+        if treatment not in frame.columns:
+            known = [name for design in self.designs for name in design.term_columns]
+            raise SpecificationError(
+                f"Treatment {treatment!r} is no regressor of the outcome. {suggest(treatment, known)}"
+            )
+        return treatment, column(frame, treatment)
 
     def uncorrected(self, equation: str | None) -> Uncorrected:
         """How to estimate an equation, by default the outcome, as if there were no selection."""
@@ -172,9 +218,15 @@ class Core(ABC):
         return None
 
     @property
-    def scope(self) -> dict[str, object]:
-        """What the formulas take from the user's own program."""
-        return {name: value for formula in self.formulas for name, value in formula.extras.items()}
+    def formulas(self) -> list[Formula]:
+        """Those of the designs."""
+        return [design.formula for design in self.designs]
+
+    @property
+    def dialect(self) -> Dialect:
+        """What the formulas were read with."""
+        scope = {name: value for formula in self.formulas for name, value in formula.extras.items()}
+        return Dialect(scope, any(formula.format1 for formula in self.formulas))
 
 
 class HasCore:
@@ -182,6 +234,11 @@ class HasCore:
 
     def __init__(self, core: Core) -> None:
         self._core = core
+
+    def __init_subclass__(cls) -> None:
+        """Its constructor keeps its warnings as the core's notes."""
+        if "__init__" in vars(cls):
+            cls.__init__ = taking_notes()(cls.__init__)  # type: ignore[method-assign]
 
 
 def core_of(model: HasCore) -> Core:

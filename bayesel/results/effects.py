@@ -1,176 +1,174 @@
 """Average marginal effects and treatment effects, as differences of predictions."""
 
 import itertools
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
-from scipy import sparse
 
-from bayesel.design.columns import Data, as_factor, as_frame, column, numbers
-from bayesel.errors import DataError, DataWarning, SpecificationError, suggest, warn
-from bayesel.results.contract import COLUMNS, Core, OfParameters, Request
+from bayesel.design.columns import Label, column, with_columns
+from bayesel.design.fillers import without_fillers
+from bayesel.design.matrices import pinned
+from bayesel.errors import BayeselWarning, DataWarning, SpecificationError, listing, suggest, warn
+from bayesel.results.answers import answer
+from bayesel.results.averages import Population, defined, warn_of_uncounted
+from bayesel.results.contract import COLUMNS, Core, OfParameters, Outcome, Request
 from bayesel.results.findings import Uncertain
-
-_STEP = 1e-4  # Of a column's standard deviation.
+from bayesel.results.slopes import bracket
 
 
 @dataclass(frozen=True)
-class _Change:
-    """A column's effect is the difference in prediction between two of its values, over ``width``."""
+class Change:
+    """Each row's effect of one change in a column."""
 
     label: str
-    name: str
-    low: Any
-    high: Any
-    width: float = 1.0
+    function: OfParameters
+    smooth: NDArray | bool = True
 
 
 def average_effects(
-    fit: Uncertain, request: Request, data: Data | None, variables: Any, at: Mapping[str, Any], by: Any, level: float
+    fit: Uncertain,
+    request: Request,
+    population: Population,
+    variables: str | Sequence[str] | None,
+    at: Mapping[str, object],
+    direct: bool,
+    level: float,
 ) -> pd.DataFrame:
-    core = fit.core
-    frame = core.sample.frame if data is None else as_frame(data)
+    core, frame = fit.core, population.frame
     if not isinstance(at, Mapping):
         raise SpecificationError("at must map columns to values, as in {'age': 40} or {'age': data.age.mean()}.")
-    if not len(frame):
-        raise DataError("The data have no rows to average over.")
-    base = core.predictor(request, frame, data is not None)
-    names = (
-        list(base.variables) if variables is None else [variables] if isinstance(variables, str) else list(variables)
-    )
-    for name in (name for name in [*names, *at] if name not in base.variables):
-        raise SpecificationError(
-            f"The prediction does not depend on a column {name!r}. {suggest(name, base.variables)}"
+    request = replace(request, around=fit.centre)
+    widest = request if direct else replace(request, through=core.mediators(request, None, at))
+    known = {
+        **core.predictor(widest, frame.iloc[:1], False).variables,
+        **core.predictor(request, frame.iloc[:1], False).variables,
+    }
+    names = list(known) if variables is None else [variables] if isinstance(variables, str) else list(variables)
+    for name in (name for name in [*names, *at] if name not in known):
+        hint = (
+            "It acts through other responses: pass direct=False."
+            if core.mediators(request, name)
+            else suggest(name, known)
         )
+        raise SpecificationError(f"The prediction does not depend on a column {name!r}. {hint}")
     if not names:
         raise SpecificationError("The prediction depends on no column, so there are no effects.")
-    groups, keys = _groups(frame, by)
-    weights = _weights(core, frame, data)
-    grid = {name: list(values) for name, values in at.items() if np.ndim(values)}
+    frame = without_fillers(frame, core.sample, (name for name in known if name not in at))
+    base = core.predictor(request, frame, population.is_new)
 
-    parts, lost = {}, 0
+    grid = {name: list(values) for name, values in at.items() if np.ndim(values)}  # type: ignore[call-overload, arg-type]
+    parts: dict[tuple[Label, ...], NDArray] = {}
     for setting in itertools.product(*grid.values()):
-        rows = frame.assign(**{**at, **dict(zip(grid, setting, strict=True))})
+        rows = with_columns(frame, {**at, **dict(zip(grid, setting, strict=True))})
         if at:  # A row that could be predicted before, so that any error now is about ``at``.
-            usable = np.isfinite(np.atleast_2d(base.function(fit.centre))).all(axis=0)
-            core.predictor(request, rows[usable].iloc[:1], True)
-        for change in (change for name in names for change in _changes(name, base.variables[name], core, rows)):
-            difference = _difference(core, request, rows, change)
-            defined = np.isfinite(np.atleast_2d(difference(fit.centre))).all(axis=0)
-            lost = max(lost, int((~defined).sum()))
-            average = _averager(groups, len(keys), weights * defined)
-            found = fit.summarise(_composed(average, difference), level)
-            if change.width != 1 and _has_jump(core, request, rows, change, fit.centre, average):
-                warn(
-                    f"The prediction jumps at some rows' values of {change.name!r}, so it has no derivative there.",
-                    DataWarning,
-                )
-                found = np.full_like(found, np.nan)
-            elif change.width != 1 and any(change.name in formula.stepped for formula in core.formulas):
-                warn(
-                    f"A term jumps at some value of {change.name!r}, and the derivative leaves that jump out. For "
-                    "its effect, compute the term as a 0/1 column.",
-                    DataWarning,
-                )
-            for (g, key), (k, label) in itertools.product(enumerate(keys), enumerate(base.labels or [None])):
-                parts[(*setting, *key, change.label, *([label] if base.labels else []))] = (g, found[:, k, g])
-    if lost:
+            core.predictor(request, rows[defined(base.function(fit.centre))].iloc[:1], True)
+        found = {}
+        for name in names:
+            mediators = core.mediators(request, name, at)
+            own = request if direct else replace(request, through=mediators)
+            if direct:
+                _warn_of_mediators(name, mediators)
+            for change in _changes(fit, own, rows, name, known[name]):
+                found[change.label] = _average(fit, population, name, change, level)
+        for (g, key), label, (k, outcome) in itertools.product(
+            enumerate(population.keys), found, enumerate(base.labels or [None])
+        ):
+            parts[(*setting, *key, label, *([outcome] if base.labels else []))] = found[label][:, k, g]
+
+    levels = [*grid, *population.by, "variable", *(["level"] if base.labels else [])]
+    index = pd.MultiIndex.from_tuples(parts, names=levels)
+    return pd.DataFrame(list(parts.values()), index if len(levels) > 1 else index.get_level_values(0), COLUMNS)
+
+
+def _average(fit: Uncertain, population: Population, name: str, change: Change, level: float) -> NDArray:
+    """(columns, labels, groups)"""
+    warn_of_uncounted(counted := defined(change.function(fit.centre)) | np.logical_not(change.smooth))
+    average = population.averager(counted)
+    found = answer(fit, lambda theta: average(change.function(theta)), level, _coefficients_of(fit.core, name))
+    if not np.all(change.smooth):
+        found[:, :, average(1.0 * np.logical_not(change.smooth))[0] > 0] = np.nan
         warn(
-            f"{lost:,} of {len(frame):,} rows lack a value that the prediction needs, and are not in the average.",
+            f"The prediction jumps, or has an infinite slope, at some rows' values of {name!r}, so it has no "
+            "derivative there.",
             DataWarning,
         )
-
-    order = {setting: number for number, setting in enumerate(itertools.product(*grid.values()))}
-    labels = sorted(parts, key=lambda label: (order[label[: len(grid)]], parts[label][0]))
-    levels = [*grid, *([by] if isinstance(by, str) else by or []), "variable", *(["level"] if base.labels else [])]
-    index = (
-        pd.MultiIndex.from_tuples(labels, names=levels)
-        if len(levels) > 1
-        else pd.Index([x for (x,) in labels], name="variable")
-    )
-    return pd.DataFrame([parts[label][1] for label in labels], index, COLUMNS)
+    return found
 
 
-def _weights(core: Core, frame: pd.DataFrame, data: Data | None) -> NDArray:
-    name = core.arguments["weights"]
-    if data is None or name is None:
-        return core.sample.weights if data is None else np.ones(len(frame))
-    if name not in frame.columns:
-        raise DataError(f"The model is weighted, so the new data need column {name!r}. Set it to 1 for a plain mean.")
-    weights = numbers(column(frame, name))
-    if not (weights >= 0).all():
-        raise DataError(f"Weights in column {name!r} are negative or missing in the new data.")
-    return weights
+def _coefficients_of(core: Core, name: str) -> list[int]:
+    """The positions of the terms that a column enters."""
+    positions = []
+    for design in core.designs:
+        variables = {variable.name for variable in design.formula.variables if name in variable.columns()}
+        labels = [label for label, own in zip(design.labels, design.owners, strict=True) if variables.intersection(own)]
+        positions += [p for label in labels for p in core.problem.layout[f"{design.name}[{label}]"]]
+    return positions
 
 
-def _groups(frame: pd.DataFrame, by: Any) -> tuple[NDArray, list[tuple]]:
-    if by is None:
-        return np.zeros(len(frame), int), [()]
-    factors = [as_factor(column(frame, name, "by")) for name in (by if isinstance(by, list | tuple) else [by])]
-    for factor in (factor for factor in factors if factor.isna().any()):
-        raise DataError(
-            f"Column {factor.name!r} in by= has missing values. Fill them, or pass data= without those rows."
+def _changes(
+    fit: Uncertain, request: Request, rows: pd.DataFrame, name: str, levels: Sequence[Label] | None
+) -> Iterator[Change]:
+    core = fit.core
+
+    def at(values: object, frame: pd.DataFrame = rows) -> OfParameters:
+        return core.predictor(request, with_columns(frame, {name: values}), False).function
+
+    def numbers(frame: pd.DataFrame) -> NDArray:
+        return pd.to_numeric(column(frame, name), errors="coerce").to_numpy(float)
+
+    if levels is None:
+        fitted = numbers(core.sample.frame)[core.sample.needed.get(name, slice(None))]
+        fitted = fitted[np.isfinite(fitted)]
+        levels = [0, 1] if np.isin(fitted, (0, 1)).all() else None
+    if levels is not None:
+        for level in levels[1:]:
+            yield Change(name if list(levels) == [0, 1] else f"{name}[{level}]", _difference(at(levels[0]), at(level)))
+        return
+
+    held = with_columns(rows, {pinned(name): rows[name]})
+    ends = bracket(lambda own, values: np.atleast_2d(at(values, held.iloc[own])(fit.centre)), numbers(rows), fitted)
+    if ends.smooth.all() and any(name in formula.stepped for formula in core.formulas):
+        warn(
+            f"A term jumps at some value of {name!r}, and the derivative leaves that jump out. For its effect, "
+            "compute the term as a 0/1 column.",
+            DataWarning,
         )
-    distinct, groups = np.unique([factor.cat.codes for factor in factors], axis=1, return_inverse=True)
-    return groups.ravel(), [
-        tuple(f.cat.categories[code] for f, code in zip(factors, codes, strict=True)) for codes in distinct.T
+    width = np.where(ends.high > ends.low, ends.high - ends.low, np.nan)
+    yield Change(name, _difference(at(ends.low, held), at(ends.high, held), width), ends.smooth)
+
+
+def _difference(low: OfParameters, high: OfParameters, width: NDArray | float = 1.0) -> OfParameters:
+    return lambda theta: (high(theta) - low(theta)) / width
+
+
+def _warn_of_mediators(name: str, mediators: Sequence[str]) -> None:
+    if mediators:
+        warn(
+            f"The effect of {name!r} holds {listing(mediators)} at the values in the data, and so leaves out what "
+            "passes through those responses. For the total effect, pass direct=False.",
+            BayeselWarning,
+        )
+
+
+def treatment_effects(fit: Uncertain, treatment: str, outcome: Outcome, direct: bool, level: float) -> pd.DataFrame:
+    core, around = fit.core, None if direct else fit.centre
+    population = Population.of(core, None, None)
+    contrast = core.contrast(treatment, outcome, population.frame, around)
+    if (frame := without_fillers(population.frame, core.sample, contrast.variables)) is not population.frame:
+        contrast = core.contrast(treatment, outcome, frame, around)
+    if direct:
+        _warn_of_mediators(treatment, contrast.mediators)
+    warn_of_uncounted(counted := defined(contrast.function(fit.centre)) & ~np.isnan(contrast.treated))
+    averages = [
+        population.averager(counted & chosen) for chosen in (True, contrast.treated == 1, contrast.treated == 0)
     ]
 
+    def function(theta: NDArray) -> NDArray:
+        effects = contrast.function(theta)
+        return np.concatenate([average(effects)[0] for average in averages])
 
-def _changes(name: str, levels: Sequence[Any] | None, core: Core, rows: pd.DataFrame) -> Iterator[_Change]:
-    if levels is not None:
-        yield from (_Change(name if list(levels) == [0, 1] else f"{name}[{x}]", name, levels[0], x) for x in levels[1:])
-        return
-    fitted, values = (
-        pd.to_numeric(column(frame, name), errors="coerce").to_numpy(float) for frame in (core.sample.frame, rows)
-    )
-    fitted = fitted[np.isfinite(fitted)]
-    if np.isin(fitted, (0, 1)).all():
-        yield _Change(name, name, 0.0, 1.0)
-    else:
-        # The median distance keeps the step small beside most values of a skewed column, which may be in a log.
-        step = _STEP * (np.median(np.abs(fitted - np.median(fitted))) or fitted.std() or 1.0)
-        yield _Change(name, name, values - step, values + step, 2 * step)
-
-
-def _difference(core: Core, request: Request, rows: pd.DataFrame, change: _Change) -> Callable[[NDArray], NDArray]:
-    low, high = (
-        core.predictor(request, rows.assign(**{change.name: x}), False).function for x in (change.low, change.high)
-    )
-    return lambda theta: (high(theta) - low(theta)) / change.width
-
-
-def _has_jump(core: Core, request: Request, rows: pd.DataFrame, change: _Change, theta: NDArray, average: Any) -> bool:
-    """A slope that halves when the step doubles comes from a term such as I(x > 12)."""
-    wider = _Change("", change.name, change.low - change.width / 2, change.high + change.width / 2, 2 * change.width)
-    near, far = (average(_difference(core, request, rows, step)(theta)) for step in (change, wider))
-    return bool((np.abs(near - far) * change.width > 1e-9 + 0.1 * np.abs(near) * change.width).any())
-
-
-def _averager(groups: NDArray, count: int, weights: NDArray) -> Callable[[NDArray], NDArray]:
-    """From (rows,) or (labels, rows) to (labels, groups). Rows of no weight may hold NaN."""
-    used, totals = np.flatnonzero(weights), np.bincount(groups, weights, count)
-    matrix = sparse.csr_array((weights[used] / totals[groups[used]], (groups[used], used)), (count, len(groups)))
-    return lambda values: np.where(totals > 0, (matrix @ np.atleast_2d(values).T).T, np.nan)
-
-
-def treatment_effects(fit: Uncertain, treatment: str, outcome: Any, level: float) -> pd.DataFrame:
-    sample = fit.core.sample
-    contrast = fit.core.contrast(treatment, outcome, sample.frame)
-    defined = np.isfinite(contrast.function(fit.centre)) & ~np.isnan(contrast.treated)
-    if not defined.all():
-        warn(
-            f"{(~defined).sum():,} of {len(defined):,} rows lack a needed value, and are not in the averages.",
-            DataWarning,
-        )
-    weights = (sample.weights * np.array([defined, contrast.treated == 1, contrast.treated == 0]))[:, defined]
-    found = fit.summarise(lambda theta: weights @ contrast.function(theta)[defined] / weights.sum(axis=1), level)
+    found = answer(fit, function, level, _coefficients_of(core, treatment))
     return pd.DataFrame(found.T, ["ATE", "ATT", "ATU"], COLUMNS)
-
-
-def _composed(outer: OfParameters, inner: OfParameters) -> OfParameters:
-    return lambda theta: outer(inner(theta))

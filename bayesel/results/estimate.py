@@ -93,8 +93,7 @@ class Estimate(Coefficients[Maximum], Fit[Maximum]):
         lines = [
             f"{type(self.model).__name__} model by {method}, {self.nobs:,} rows",
             f"Log-likelihood {loglik}, AIC {self.aic:.2f}, BIC {self.bic:.2f}",
-            f"Standard errors: {self._findings.cov_type}"
-            + (f", by {self._findings.cluster!r}" if self._findings.cluster else ""),
+            f"Standard errors: {self._findings.spread}",
         ]
         if not self.converged:
             lines.append("NOT CONVERGED")

@@ -2,8 +2,8 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Literal
 
@@ -19,6 +19,7 @@ from bayesel.parallel import threads
 from bayesel.results.contract import COLUMNS, Core, HasCore, OfParameters
 
 _STEP = 1e-4  # Of a standard error, for the delta method.
+_NEGLIGIBLE = 1e-6  # Of a standard error.
 
 
 def critical_value(level: float) -> float:
@@ -28,14 +29,20 @@ def critical_value(level: float) -> float:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Findings(ABC):
-    """Base of every result's record."""
+    """Base of every result's record. ``notes`` are the warnings that the model and its fit raised."""
 
     core: Core
+    notes: tuple[str, ...] = field(kw_only=True)
 
     @property
     @abstractmethod
     def label(self) -> str:
         """The method, in a word."""
+
+    @property
+    @abstractmethod
+    def spread(self) -> str:
+        """Where the standard errors come from."""
 
     @abstractmethod
     def parameters(self, level: float) -> pd.DataFrame:
@@ -56,8 +63,11 @@ class Uncertain(Findings):
         """How many of a function's results `summarise` keeps in memory at once."""
 
     @abstractmethod
-    def summarise(self, function: OfParameters, level: float) -> NDArray:
-        """The function's estimate, standard error and interval, stacked on a new first axis."""
+    def summarise(self, function: OfParameters, level: float, own: Sequence[int] = ()) -> NDArray:
+        """The function's estimate, standard error and interval, stacked on a new first axis.
+
+        ``own`` are the positions of parameters that it is about, however little it may change with them here.
+        """
 
 
 class Pointwise(Findings):
@@ -75,6 +85,22 @@ class Pointwise(Findings):
     def std_errors(self) -> pd.Series:
         return pd.Series(np.diag(self.cov), self.params.index) ** 0.5
 
+    def gap(self, totals: NDArray | float) -> NDArray:
+        """How far each estimate lies above a value, on the scale of its interval but in the units of its error.
+
+        So a test rejects exactly the values that the interval leaves out. It is NaN for a value out of range.
+        """
+        value, (lower, upper) = self.params.to_numpy(), self.bounds
+        with np.errstate(all="ignore"):
+            sides = [
+                (np.isfinite(lower), value - lower, totals - lower, 1),
+                (np.isfinite(upper), upper - value, upper - totals, -1),
+            ]
+            distance = sum(np.where(has, sign * np.log(own / other), 0) for has, own, other, sign in sides)
+            slope = sum(np.where(has, 1 / own, 0) for has, own, _, _ in sides)
+            gap = np.where(np.isfinite(lower) | np.isfinite(upper), distance / slope, value - totals)
+        return np.where((lower < totals) & (totals < upper), gap, np.nan)
+
     def parameters(self, level: float) -> pd.DataFrame:
         value, (lower, upper) = self.params.to_numpy(), self.bounds
         reach = critical_value(level) * np.array([[-1.0], [1.0]]) * self.std_errors.to_numpy()
@@ -91,7 +117,7 @@ class Pointwise(Findings):
 class TwoSteps(Pointwise):
     params: pd.Series
     cov: pd.DataFrame
-    label = "two-step"
+    label, spread = "two-step", "two-step"
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -116,6 +142,12 @@ class Maximum(Pointwise, Uncertain):
         return self.method.upper()
 
     @property
+    def spread(self) -> str:
+        if (clusters := self.core.sample.clusters(self.cluster)) is None:
+            return self.cov_type
+        return f"{self.cov_type}, by {self.cluster!r} ({clusters.max() + 1:,} clusters)"
+
+    @property
     def centre(self) -> NDArray:
         return self.theta
 
@@ -125,7 +157,8 @@ class Maximum(Pointwise, Uncertain):
 
     @cached_property
     def cov(self) -> pd.DataFrame:
-        problem, unmeasured = self.core.problem, np.flatnonzero(self.unmeasured)
+        problem = self.core.problem
+        unmeasured = np.r_[self.unmeasured, self._unmeasured_change(problem.derive) > 0]
         slopes = list(self._slopes(problem.derive)) if problem.derived else []
         root = np.vstack([self.root, np.reshape(slopes, (self.root.shape[1], len(problem.derived_names))).T])
         cov = root @ root.T
@@ -157,16 +190,20 @@ class Maximum(Pointwise, Uncertain):
             )
 
     def _slopes(self, function: OfParameters) -> Iterator[NDArray]:
-        """A function's change along each column of the covariance's root: NaN where it has no standard error."""
-        theta, invalid = self.theta, np.array(False)
-        if self.unmeasured.any():
-            invalid = function(np.where(self.unmeasured, theta * (1 - 1e-3), theta)) != function(theta)
+        """A function's change along each column of the covariance's root."""
         for direction in _STEP * self.root.T:
-            yield np.where(invalid, np.nan, (function(theta + direction) - function(theta - direction)) / (2 * _STEP))
+            yield (function(self.theta + direction) - function(self.theta - direction)) / (2 * _STEP)
 
-    def summarise(self, function: OfParameters, level: float) -> NDArray:
+    def _unmeasured_change(self, function: OfParameters) -> NDArray:
+        return np.abs(function(np.where(self.unmeasured, self.theta * (1 - 1e-3), self.theta)) - function(self.theta))
+
+    def summarise(self, function: OfParameters, level: float, own: Sequence[int] = ()) -> NDArray:
         value = function(self.theta)
         error = np.sqrt(sum((slope**2 for slope in self._slopes(function)), 0 * value))
+        if self.unmeasured.any():
+            # A coefficient that has run off to infinity no longer moves anything but the answers about itself.
+            allowed = 0.0 if self.unmeasured[list(own)].any() else _NEGLIGIBLE * error
+            error = np.where(self._unmeasured_change(function) > allowed, np.nan, error)
         return np.array([value, error, value - critical_value(level) * error, value + critical_value(level) * error])
 
 
@@ -178,7 +215,7 @@ class Chains(Uncertain):
     statistics: Mapping[str, NDArray]
     simulation_error: float | None
 
-    label = "NUTS"
+    label, spread = "NUTS", "posterior"
 
     @cached_property
     def draws(self) -> NDArray:
@@ -206,7 +243,7 @@ class Chains(Uncertain):
                 values[number] = function(theta)
         return values.reshape(*self.thetas.shape[:2], *values.shape[1:])
 
-    def summarise(self, function: OfParameters, level: float) -> NDArray:
+    def summarise(self, function: OfParameters, level: float, own: Sequence[int] = ()) -> NDArray:
         return describe(np.moveaxis(self.each_draw(function), (0, 1), (-2, -1)), level)
 
     def parameters(self, level: float) -> pd.DataFrame:
@@ -236,6 +273,11 @@ class HasFindings[T: Findings]:
 
     def __init__(self, model: HasCore, findings: T) -> None:
         self.model, self._findings = model, findings
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """The warnings that the model and its fit raised, as text. Summaries, tables and saved files carry them."""
+        return self._findings.notes
 
 
 def findings_of[T: Findings](result: HasFindings[T]) -> T:

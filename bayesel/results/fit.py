@@ -8,9 +8,12 @@ import pandas as pd
 import xarray as xr
 
 from bayesel.design.columns import Data, Label, as_frame
-from bayesel.errors import SpecificationError, check_choice, check_fraction, checks_keywords
+from bayesel.design.fillers import without_fillers
+from bayesel.errors import SpecificationError, check_choice, check_fraction, checks_keywords, taking_notes
 from bayesel.parallel import threads
 from bayesel.results import effects
+from bayesel.results.answers import answer
+from bayesel.results.averages import Population
 from bayesel.results.contract import COLUMNS, KINDS, Core, Request
 from bayesel.results.findings import HasFindings, Uncertain
 from bayesel.results.io import storage
@@ -67,18 +70,17 @@ class Fit[T: Uncertain](HasFindings[T]):
             A row for each row, NaN where a regressor is missing. For "probabilities", each of the four columns
             holds a column for each level, so that ``result["estimate"]`` is rows by levels.
         """
-        request, frame = (
-            _request(kind, equation, given, level),
-            self._core.sample.frame if data is None else as_frame(data),
-        )
-        with threads():
-            labels = self._core.predictor(request, frame.iloc[:1], data is not None).labels
+        core, request = self._core, _request(kind, equation, given, level)
+        frame, strict = core.sample.frame if data is None else as_frame(data), data is not None
+        with threads(), taking_notes():
+            first = core.predictor(request, frame.iloc[:1], False)
+            frame, labels = without_fillers(frame, core.sample, first.variables), first.labels
             size = max(1, _MOST_VALUES // (self._findings.evaluations_held * len(labels or [None])))
             parts = [
-                self._findings.summarise(
-                    self._core.predictor(request, frame.iloc[first : first + size], data is not None).function, level
+                answer(
+                    self._findings, core.predictor(request, frame.iloc[start : start + size], strict).function, level
                 )
-                for first in range(0, max(len(frame), 1), size)
+                for start in range(0, max(len(frame), 1), size)
             ]
         columns = COLUMNS if labels is None else pd.MultiIndex.from_product([COLUMNS, pd.Index(labels, dtype=object)])
         return pd.DataFrame(np.concatenate(parts, axis=-1).reshape(len(columns), len(frame)).T, frame.index, columns)
@@ -94,11 +96,12 @@ class Fit[T: Uncertain](HasFindings[T]):
         data: Data | None = None,
         equation: str | None = None,
         given: Mapping[str, Label] | None = None,
+        direct: bool = True,
         level: float = 0.95,
     ) -> pd.DataFrame:
         """Average marginal effects on a prediction, through every equation and term that a column enters.
 
-        A number gets the derivative, a 0/1 column the change from 0 to 1, and a factor the change from its first
+        A number gets the derivative, a 0/1 column the change from 0 to 1, and a factor the change from its base
         level to each other one. Averages use the model's weights, so new data need that column too.
 
         Parameters
@@ -111,32 +114,38 @@ class Fit[T: Uncertain](HasFindings[T]):
             Set columns to these values in every row first. A list gives one set of effects for each of its values.
         by : str or sequence of str, optional
             Average within the groups that these columns define.
+        direct : bool
+            In a recursive system, whether to hold other responses at their values in the data. If not, those that
+            the column moves respond, and the effect is the total one.
 
         Returns
         -------
         pandas.DataFrame
             A row for each variable, within any values of ``at``, groups of ``by`` and levels of the response.
         """
-        request = _request(kind, equation, given, level)
-        with threads():
+        check_choice("value of direct", direct, (True, False))
+        request, population = _request(kind, equation, given, level), Population.of(self._core, data, by)
+        with threads(), taking_notes():
             return effects.average_effects(
-                self._findings, request, data, variables, {} if at is None else at, by, level
+                self._findings, request, population, variables, {} if at is None else at, direct, level
             )
 
     @checks_keywords
     def treatment_effects(
-        self, treatment: str, outcome: str | Sequence[str] | None = None, *, level: float = 0.95
+        self, treatment: str, outcome: str | Sequence[str] | None = None, *, direct: bool = True, level: float = 0.95
     ) -> pd.DataFrame:
         """Average effects of a binary treatment on everyone, on the treated, and on the untreated.
 
         Parameters
         ----------
         treatment : str
-            A probit equation's name, or a 0/1 regressor that has no equation.
+            A probit equation's name, or a 0/1 regressor that has no equation. Either may be an expression.
         outcome : str or pair of str, optional
             The equation that has the treatment as a regressor; or the response that two regimes share; or those two
             equations, of which the untreated comes first unless their ``where`` shows otherwise. It can be left out
             where there is only one choice.
+        direct : bool
+            As for `effects`.
         level : float
             The intervals' coverage.
 
@@ -147,8 +156,9 @@ class Fit[T: Uncertain](HasFindings[T]):
             whether they took the treatment, so the first is the weighted mean of the other two.
         """
         check_fraction("level", level)
-        with threads():
-            return effects.treatment_effects(self._findings, treatment, outcome, level)
+        check_choice("value of direct", direct, (True, False))
+        with threads(), taking_notes():
+            return effects.treatment_effects(self._findings, treatment, outcome, direct, level)
 
     @checks_keywords
     def error_density(
@@ -180,7 +190,7 @@ class Fit[T: Uncertain](HasFindings[T]):
         return pd.DataFrame(found.T, pd.Index(errors, name="error"), COLUMNS)
 
     def save(self, path: str | os.PathLike) -> None:
-        """Write one netCDF file, which `load` reads back. It replaces any old file only once it is complete.
+        """Write one netCDF file, which `load` reads back. It replaces any old file only once it has been read back.
 
         The file holds the model's specification, the results, and every row of the columns that the model uses.
 
@@ -188,7 +198,7 @@ class Fit[T: Uncertain](HasFindings[T]):
         ----------
         path : str or path
         """
-        storage.save(type(self.model).__name__, type(self).__name__, self._findings, self._groups_to_save(), path)
+        storage.save(self.model, self._findings, self._groups_to_save(), path)
 
 
 def _request(kind: str, equation: str | None, given: Mapping[str, Label] | None, level: float) -> Request:

@@ -10,7 +10,6 @@ import pandas as pd
 import xarray as xr
 
 from bayesel.errors import Seed, checks_keywords
-from bayesel.inference.sampling.diagnostics import sampling_problems
 from bayesel.results import arviz_groups
 from bayesel.results.contract import HasCore
 from bayesel.results.findings import Chains, describe
@@ -40,7 +39,8 @@ class Posterior(Fit[Chains]):
         self.simulation_error, self._saved_groups = chains.simulation_error, groups
 
     def _groups_to_save(self) -> Mapping[str, xr.Dataset]:
-        return {name: node.to_dataset() for name, node in self._tree.children.items() if name not in _RECOMPUTED}
+        groups = {name: node.to_dataset() for name, node in self._tree.children.items() if name not in _RECOMPUTED}
+        return {name: group.drop_vars(arviz_groups.LABEL, errors="ignore") for name, group in groups.items()}
 
     @property
     def params(self) -> pd.Series:
@@ -54,7 +54,8 @@ class Posterior(Fit[Chains]):
 
     @cached_property
     def _tree(self) -> xr.DataTree:
-        return xr.DataTree.from_dict(self._saved_groups or arviz_groups.sampled_groups(self._findings))
+        groups = self._saved_groups or arviz_groups.sampled_groups(self._findings)
+        return xr.DataTree.from_dict({name: arviz_groups.labelled(group, self._core) for name, group in groups.items()})
 
     @property
     def idata(self) -> xr.DataTree:
@@ -86,7 +87,9 @@ class Posterior(Fit[Chains]):
             rows = self._core.problem.likelihood
             values = self._findings.each_draw(lambda theta: rows.weights * rows.values(theta))
             self._tree["log_prior"] = self._log_prior
-            self._tree["log_likelihood"] = arviz_groups.sample_group({"observed": values})
+            self._tree["log_likelihood"] = arviz_groups.labelled(
+                arviz_groups.sample_group({"observed": values}), self._core
+            )
         return self._tree
 
     def loo(self, **options: Any) -> "arviz.ELPDData":
@@ -153,7 +156,9 @@ class Posterior(Fit[Chains]):
         if draws is None:
             draws = max(1, _MOST_UNASKED // (4 * len(self._findings.thetas) * self.nobs))
         chosen, responses = arviz_groups.replicate_some(self._findings, draws, random_seed)
-        self._tree["posterior_predictive"] = arviz_groups.sample_group(responses, draw=chosen)
+        self._tree["posterior_predictive"] = arviz_groups.labelled(
+            arviz_groups.sample_group(responses, draw=chosen), self._core
+        )
         return self.idata
 
     def summary(self, level: float = 0.95) -> Summary:
@@ -180,9 +185,8 @@ class Posterior(Fit[Chains]):
             f"{chains} chains of {draws:,} draws, {int(self._findings.statistics['diverging'].sum())} divergences",
             *([f"Simulation error of the log-likelihood {self.simulation_error:.2g}"] if self.simulation_error else []),
             f"{100 * level:g}% equal-tailed intervals",
-            *sampling_problems(self._findings.diagnostics, self._findings.statistics),
         ]
-        return Summary.of(table, heading)
+        return Summary.of(table, heading, self.notes)
 
     def __repr__(self) -> str:
         return repr(self.summary())

@@ -10,7 +10,8 @@ import pandas as pd
 
 from bayesel import distributions
 from bayesel.design import columns, responses
-from bayesel.design.formulas import FUNCTIONS, parse
+from bayesel.design.expressions import FUNCTIONS
+from bayesel.design.formulas import Formula, parse
 from bayesel.design.sample import RowLedger
 from bayesel.errors import SpecificationError, checks_keywords
 from bayesel.models.common.linear_part import WIDTH
@@ -70,9 +71,8 @@ def bambi_heckman(
     observed = np.full(len(rows), distributions.UNSEEN)
     observed[selected] = y
     # The likelihood ignores the outcome's regressors on unselected rows, but Bambi needs some value there.
-    rows = rows.assign(
-        **{name: rows[name].fillna(rows[name][selected].iloc[0]) for name in used[1]}, **{_RESPONSE: observed}
-    )
+    filled = {name: rows[name].fillna(rows[name][selected].iloc[0]) for name in used[1]}
+    rows = columns.with_columns(rows, filled | {_RESPONSE: observed})
     defaults = _scaled_priors(second_right, rows[selected], y.mean(), y.std())
     defaults |= {
         "sigma": bmb.Prior("HalfStudentT", nu=4, sigma=WIDTH * y.std()),
@@ -91,7 +91,7 @@ def bambi_heckman(
     }
 
 
-def _split(text: str) -> tuple[Any, str]:
+def _split(text: str) -> tuple[Formula, str]:
     """The response as bayesel reads it, and the right-hand side untouched."""
     left, tilde, right = str(text).partition("~")
     if not (tilde and left.strip() and right.strip()):

@@ -1,7 +1,7 @@
 """Plots. Each returns a Matplotlib figure, and takes ``ax`` where it draws on one set of axes."""
 
 import math
-from typing import cast
+from typing import Any, cast
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -108,7 +108,8 @@ def selection(posterior: Posterior, name: str | None = None, ax: Axes | None = N
 def correction(fit: Estimate | Posterior, equation: str | None = None, level: float = 0.95) -> Figure:
     """An equation's coefficients with and without the correction for selection, each on its own scale.
 
-    The uncorrected model is fitted by maximum likelihood or, if it has group effects, by one chain of 500 draws.
+    The uncorrected model is fitted by maximum likelihood, with the same kind of covariance; or, if it has group
+    effects, by one chain of 500 draws.
 
     Parameters
     ----------
@@ -125,7 +126,7 @@ def correction(fit: Estimate | Posterior, equation: str | None = None, level: fl
         if core_of(naive).problem.hierarchies:
             plain = findings_of(naive.fit(draws=500, chains=1, random_seed=0)).parameters(level)
         else:
-            plain = findings_of(naive.mle(search=False)).parameters(level)
+            plain = findings_of(naive.mle(search=False, **_same_covariance(fit))).parameters(level)
     corrected = findings_of(fit).parameters(level)
     names = [item for item in corrected.index if item.startswith(f"{name}[") and item in plain.index]
     figure, panels = _panels(len(names), None, height=1.5)
@@ -136,6 +137,15 @@ def correction(fit: Estimate | Posterior, equation: str | None = None, level: fl
         panel.locator_params(axis="x", nbins=4)
         panel.set(xlabel=_text(item), ylabel="fit", ylim=(-0.7, 1.7))
     return figure
+
+
+def _same_covariance(fit: Estimate | Posterior) -> dict[str, Any]:
+    if not isinstance(fit, Estimate):
+        return {}
+    found = findings_of(fit)
+    return {"cov": found.cov_type, "cluster": found.cluster} | (
+        {"random_seed": 0} if found.cov_type == "bootstrap" else {}
+    )
 
 
 def profile(profile: Profile, level: float = 0.95, ax: Axes | None = None) -> Figure:

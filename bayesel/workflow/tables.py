@@ -1,5 +1,6 @@
 """Several fits side by side."""
 
+import textwrap
 from collections.abc import Mapping, Sequence
 from html import escape
 
@@ -22,8 +23,8 @@ _NOTE = "In parentheses: standard errors, or posterior standard deviations."
 class Table:
     """The result of `table`. It prints as text in a terminal, and as HTML in a notebook."""
 
-    def __init__(self, header: list[str], body: list[list[str]], footer: list[list[str]]) -> None:
-        self._sections = [[header], body, footer]
+    def __init__(self, header: list[str], body: list[list[str]], footer: list[list[str]], notes: list[str]) -> None:
+        self._sections, self._notes = [[header], body, footer], [_NOTE, *notes]
 
     def to_text(self) -> str:
         """Aligned plain text."""
@@ -34,11 +35,14 @@ class Table:
         for rows in self._sections:
             lines += ["  ".join([row[0].ljust(first), *map(str.rjust, row[1:], rest)]).rstrip() for row in rows]
             lines.append(rule)
-        return "\n".join([*lines, _NOTE])
+        return "\n".join(
+            [*lines, *(textwrap.fill(note, max(len(rule), 80), subsequent_indent="  ") for note in self._notes)]
+        )
 
     def to_html(self) -> str:
         """An HTML table."""
-        parts = [f'<table>\n<caption style="caption-side: bottom">{_NOTE}</caption>']
+        notes = "<br>".join(map(escape, self._notes))
+        parts = [f'<table>\n<caption style="caption-side: bottom">{notes}</caption>']
         for section, tag, rows in zip(("thead", "tbody", "tfoot"), ("th", "td", "td"), self._sections, strict=True):
             cells = [
                 f"<th>{escape(row[0])}</th>" + "".join(f"<{tag}>{escape(cell)}</{tag}>" for cell in row[1:])
@@ -54,7 +58,9 @@ class Table:
         for rows in self._sections:
             lines += [" & ".join(cell.translate(str.maketrans(_LATEX)) for cell in row) + r" \\" for row in rows]
             lines.append(r"\hline")
-        return "\n".join([*lines, f"\\multicolumn{{{count}}}{{l}}{{\\footnotesize {_NOTE}}}", r"\end{tabular}"])
+        notes = [line.translate(str.maketrans(_LATEX)) for note in self._notes for line in textwrap.wrap(note, 80)]
+        lines += [f"\\multicolumn{{{count}}}{{l}}{{\\footnotesize {line}}} \\\\" for line in notes]
+        return "\n".join([*lines, r"\end{tabular}"])
 
     __repr__ = to_text
     _repr_html_ = to_html
@@ -62,7 +68,7 @@ class Table:
 
 @checks_keywords
 def table(fits: Sequence[Result] | Mapping[str, Result], params: Sequence[str] | None = None, digits: int = 4) -> Table:
-    """Put several fits side by side.
+    """Put several fits side by side, with their notes below.
 
     Parameters
     ----------
@@ -107,7 +113,13 @@ def table(fits: Sequence[Result] | Mapping[str, Result], params: Sequence[str] |
         body += [[name, *values], ["", *errors]]
     footer = [
         ["Method", *(findings_of(fit).label for fit in labelled.values())],
+        ["Standard errors", *(findings_of(fit).spread for fit in labelled.values())],
         ["Rows", *(f"{fit.nobs:,}" for fit in labelled.values())],
         ["Log-likelihood", *(f"{fit.loglik:.2f}" if isinstance(fit, Estimate) else "" for fit in labelled.values())],
     ]
-    return Table(["", *map(str, labelled)], body, [row for row in footer if any(row[1:])])
+    notes: dict[str, list[str]] = {}
+    for label, fit in labelled.items():
+        for note in fit.notes:
+            notes.setdefault(note, []).append(str(label))
+    footnotes = [f"{', '.join(labels)}: {note}" for note, labels in notes.items()]
+    return Table(["", *map(str, labelled)], body, [row for row in footer if any(row[1:])], footnotes)

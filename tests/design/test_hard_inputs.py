@@ -54,9 +54,7 @@ SAME = {
     "words": lambda d: d.assign(s=np.where(d.s, np.resize(["yes", "Yes", " YES"], 300), "No ")),
     "TRUE": lambda d: d.assign(s=np.where(d.s, "TRUE", "FALSE")),
     "objects": lambda d: d.astype(object),
-    "Stata labels": lambda d: d.assign(
-        s=pd.Categorical(np.where(d.s, "at work", "home"), ["home", "at work"], ordered=True)
-    ),
+    "Stata labels": lambda d: d.assign(s=pd.Categorical(np.where(d.s, "1. Yes", "2. No"), ordered=True)),
     "labels, yes first": lambda d: d.assign(s=pd.Categorical(np.where(d.s, "employed", "not employed"), ordered=True)),
     "outcome 0": unselected("y", 0),
     "outcome -999": unselected("y", -999),

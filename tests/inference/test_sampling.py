@@ -1,6 +1,8 @@
 import arviz as az
 import numpy as np
+import pymc as pm
 import pytest
+from pymc.step_methods.hmc.integration import CpuLeapfrogIntegrator
 from scipy import stats
 
 import bayesel as bs
@@ -66,3 +68,14 @@ def test_fit_says_whether_another_mode_matters():
 def test_every_chain_takes_short_steps_on_a_posterior_that_is_far_from_normal():
     posterior = short_fit(case("modulated_health_probit"), draws=10, tune=300, chains=3)
     assert (posterior.idata.sample_stats.step_size < 0.7).all()
+
+
+def test_a_pymc_that_ignores_our_integrator_is_not_passed_over(monkeypatch):
+    class Renamed(pm.NUTS):
+        def setup_chain(self, *arguments):
+            self.integrator = CpuLeapfrogIntegrator(self.potential, self._logp_dlogp_func)
+            super().setup_chain(*arguments)
+
+    monkeypatch.setattr(pm, "NUTS", Renamed)
+    with pytest.raises(RuntimeError, match="did not use bayesel's integrator"):
+        short_fit(case("heckman_vignette"), 5)

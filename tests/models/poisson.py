@@ -1,4 +1,4 @@
-"""A fifth model, to show all that a new one needs. docs/architecture.md walks through it."""
+"""A model outside the package, to show all that a new one needs. docs/architecture.md walks through it."""
 
 from dataclasses import dataclass
 

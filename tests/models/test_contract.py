@@ -74,5 +74,5 @@ def test_no_hessian_is_taken_at_an_impossible_point(monkeypatch):
 
 def test_an_array_is_no_column_name_for_any_argument():
     for call in (lambda: Poisson("y ~ x", DATA, weights=DATA.y), lambda: MODEL.mle("cluster", DATA.g)):
-        with pytest.raises(bs.SpecificationError, match="(weights|cluster) must be a column's name, not a Series"):
+        with pytest.raises(bs.SpecificationError, match=r"(weights|cluster) must be a column's name, not a Series"):
             call()

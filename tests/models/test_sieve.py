@@ -194,3 +194,10 @@ def test_senseless_options_are_refused(options, message):
         bs.CopulaSieve(
             **{"selection": "y2 ~ z1", "outcome": "y1 ~ x", "data": bs.simulate_truncated(200, random_seed=0)} | options
         )
+
+
+@pytest.mark.parametrize("copula", ["gaussian", "clayton", "frank"])
+def test_a_prior_on_tau_is_cut_off_at_its_range(copula):
+    priors = {"tau": bs.Prior("Normal", mu=0.1, sigma=0.002)}
+    model = bs.CopulaSieve("s ~ x + z", "y ~ x", selection_data(), copula, 0, False, priors=priors)
+    assert model.map(search=False).params["tau"] == pytest.approx(0.1, abs=0.002)

@@ -1,6 +1,9 @@
 import json
+import pickle
+import string
 import subprocess
 import sys
+from contextlib import nullcontext
 from pathlib import Path
 
 import h5py
@@ -12,6 +15,7 @@ import xarray as xr
 import bayesel as bs
 from bayesel.results.contract import core_of
 from bayesel.results.findings import findings_of
+from bayesel.results.io import storage
 from builders.helpers import case_mle, quiet, short_fit
 from builders.systems import simulated
 from builders.zoo import DATA, FOUR, SELECTION, ZOO, fitted, sampled
@@ -57,7 +61,7 @@ def test_other_modes_masks_choices_and_odd_frames_come_back(tmp_path):
     data = DATA.assign(
         s=DATA.s.map({True: "Yes", False: "no"}),
         secret=1,
-        town=np.resize(list("abcde"), 300),
+        town=np.resize(list(string.ascii_letters), 300),
         x=DATA.x.astype("Float64"),
     )
     data = data.assign(
@@ -87,6 +91,19 @@ def test_files_of_format_1_still_open(name, kind):
     assert found.iloc[0].tolist() == pytest.approx(expected["selected"], rel=1e-6)
 
 
+READINGS = json.loads((SAVED / "format1_reading.json").read_text())
+
+
+@pytest.mark.parametrize("name", READINGS)
+def test_a_file_whose_release_misread_its_model_opens_as_it_was_fitted(name, tmp_path):
+    with nullcontext() if name == "sound" else pytest.warns(bs.BayeselWarning, match="misread"):
+        loaded = bs.load(SAVED / f"format1_reading_{name}.nc")
+    for fit in (loaded, round_trip(loaded, tmp_path), pickle.loads(pickle.dumps(loaded))):
+        assert fit.model.loglik(fit.params) == pytest.approx(READINGS[name]["loglik"], rel=1e-10)
+        assert fit.predict("index").estimate.head().tolist() == pytest.approx(READINGS[name]["index"], rel=1e-9)
+        assert any("misread" in note for note in fit.notes) == (name != "sound")
+
+
 def test_a_failed_write_leaves_the_old_file(tmp_path, monkeypatch):
     fitted("continuous").save(tmp_path / "fit.nc")
 
@@ -112,8 +129,8 @@ def test_damaged_foreign_and_newer_files_are_refused(tmp_path):
             bs.load(path)
     path.write_bytes(whole)
     with h5py.File(path, "r+") as file:
-        file.attrs["bayesel_format"] = 2
-    with pytest.raises(bs.DataError, match=r"format 2.*upgrade"):
+        file.attrs["bayesel_format"] = 3
+    with pytest.raises(bs.DataError, match=r"format 3.*upgrade"):
         bs.load(path)
     xr.Dataset({"a": 1}).to_netcdf(path, engine="h5netcdf")
     with pytest.raises(bs.DataError, match="not written by"):
@@ -132,10 +149,12 @@ def test_own_functions_fit_but_cannot_be_saved(tmp_path):
 
 
 @pytest.mark.parametrize("term", ["halve(x)", "eval('1')", "np.save('{}', x)", "log.at(x)"])
-def test_a_files_formulas_cannot_call_other_functions(term, tmp_path):
+def test_a_files_formulas_cannot_call_other_functions(term, tmp_path, monkeypatch):
     estimate = ZOO["continuous"]().mle()
     core_of(estimate.model).arguments["outcome"] = f"y ~ {term.format(tmp_path / 'touched')}"
-    estimate.save(tmp_path / "fit.nc")
+    with monkeypatch.context() as patch:  # Saving would refuse to write such a file.
+        patch.setattr(storage, "load", lambda path: storage.Saved(estimate.model, findings_of(estimate), {}))
+        estimate.save(tmp_path / "fit.nc")
     with pytest.raises(bs.DataError, match="not known here"):
         bs.load(tmp_path / "fit.nc")
     assert [path.name for path in tmp_path.iterdir()] == ["fit.nc"]

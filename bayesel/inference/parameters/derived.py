@@ -77,7 +77,9 @@ class DerivedPrior(Independent):
         return _density(self.derived, self.distribution)
 
     def bounds(self) -> tuple[NDArray, NDArray]:
-        ends = sorted(self.derived.inverse(end[0]) for end in support(self.distribution, 1))
+        ends = sorted(
+            self.derived.inverse(np.clip(end[0], *self.derived.bounds)) for end in support(self.distribution, 1)
+        )
         return np.array(ends[:1]), np.array(ends[1:])
 
     def draw(self, thetas: NDArray, rng: np.random.Generator) -> NDArray:

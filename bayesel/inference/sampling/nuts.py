@@ -79,6 +79,7 @@ class Whitened:
         self.density, self.centre, self.root = density, centre, root
         self.scales = np.ones(len(centre) - len(root))
         self._recent: dict[bytes, tuple[float, NDArray]] = {}
+        self.steps = 0
 
     def point(self, z: NDArray) -> NDArray:
         if not len(self.scales):
@@ -101,6 +102,7 @@ class Whitened:
         return State(q, p, p, gradient, 0.5 * p.dot(p) - value, value, 0)
 
     def step(self, epsilon: float, state: State) -> State:
+        self.steps += 1
         epsilon, z = float(epsilon), state.q.data
         cos, sin = math.cos(epsilon), math.sin(epsilon)
         p = state.p + 0.5 * epsilon * (state.q_grad + z)
@@ -194,7 +196,13 @@ def run_chain(start: Start, tuning: Tuning, rng: np.random.Generator) -> Iterato
             step = _stepper(whitened, tuning, target, rng)
         if number == tuning.tune:
             step.stop_tuning()
+        before = whitened.steps
         point, (stats,) = step.step({"z": z})
+        if whitened.steps == before:  # PyMC's own integrator would sample its placeholder, and look healthy.
+            raise RuntimeError(
+                f"PyMC {pm.__version__} did not use bayesel's integrator, so its draws would be wrong. Install a "
+                "version of PyMC that this bayesel allows, or upgrade bayesel."
+            )
         z, stats["step_size_bar"] = point["z"], min(stats["step_size_bar"], _LONGEST_STEP)
         if first <= number < ends[-1]:
             window.append((z, whitened.recall(z)[1]))

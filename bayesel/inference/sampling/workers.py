@@ -1,14 +1,15 @@
 """Run chains side by side. They write to shared memory, so an interrupt loses nothing that was drawn."""
 
 import multiprocessing
+import pickle
 import signal
 import sys
 import time
 import traceback
 import warnings
 from collections.abc import Callable, Sequence
-from ctypes import Array, c_double, c_longlong
-from dataclasses import dataclass
+from ctypes import Array, c_char, c_double, c_longlong
+from dataclasses import dataclass, replace
 from multiprocessing.connection import wait
 from multiprocessing.context import BaseContext
 from multiprocessing.queues import SimpleQueue
@@ -19,7 +20,7 @@ from numpy.typing import NDArray
 
 from bayesel.errors import ConvergenceWarning, check_count, warn
 from bayesel.inference.sampling.nuts import STATISTICS, Start, Tuning, run_chain
-from bayesel.parallel import progress_bar, threads
+from bayesel.parallel import MAIN_GUARD, progress_bar, threads
 
 _REDRAW_SECONDS = 0.2
 
@@ -44,7 +45,7 @@ class Workers:
 
 @dataclass(frozen=True)
 class _Job:
-    start: Start
+    start: "Start | Array[c_char]"  # Or its pickle, in shared memory.
     tuning: Tuning
     streams: Sequence[np.random.Generator]
     records: "Array[c_double]"
@@ -56,9 +57,10 @@ class _Job:
 
     def run(self, chains: Sequence[int], after_step: Callable[[], None]) -> None:
         table = self.table
+        start = self.start if isinstance(self.start, Start) else pickle.loads(self.start)
         with threads(1):
             for chain in chains:
-                steps = run_chain(self.start, self.tuning, self.streams[chain])
+                steps = run_chain(start, self.tuning, self.streams[chain])
                 for number, record in enumerate(steps):
                     if number >= self.tuning.tune:
                         table[chain, number - self.tuning.tune] = record()
@@ -124,6 +126,11 @@ def _work(job: _Job, chains: Sequence[int], errors: SimpleQueue) -> None:
 
 def _run_workers(job: _Job, count: int, context: Any, show: Callable[[], None]) -> None:
     errors, workers = context.SimpleQueue(), []
+    if context.get_start_method() != "fork":
+        # Sent through the pipe, it would block us for ever if the worker died while importing the user's script.
+        packed = pickle.dumps(job.start)
+        job = replace(job, start=context.RawArray("c", len(packed)))
+        job.start.raw = packed  # type: ignore[union-attr]
     try:
         for first in range(count):
             workers.append(
@@ -138,10 +145,7 @@ def _run_workers(job: _Job, count: int, context: Any, show: Callable[[], None]) 
             if not errors.empty():
                 raise errors.get()
             if codes := [worker.exitcode for worker in workers if worker.exitcode]:
-                raise RuntimeError(
-                    f"A sampling process ended with code {codes[0]}. In a script, call fit() under "
-                    "`if __name__ == '__main__':`, or pass cores=1."
-                )
+                raise RuntimeError(_explain_exit(codes[0]))
             if not running:
                 return
             wait([worker.sentinel for worker in running], _REDRAW_SECONDS)
@@ -152,6 +156,15 @@ def _run_workers(job: _Job, count: int, context: Any, show: Callable[[], None]) 
                 worker.terminate()
                 worker.join()
         errors.close()
+
+
+def _explain_exit(code: int) -> str:
+    if code < 0:
+        return (
+            f"A sampling process was killed by signal {-code} ({signal.strsignal(-code)}). The usual cause is a lack "
+            "of memory: pass fewer cores= or draws=."
+        )
+    return f"A sampling process ended with code {code}. {MAIN_GUARD}, or pass cores=1."
 
 
 def _finished(job: _Job) -> NDArray:

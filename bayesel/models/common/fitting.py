@@ -1,19 +1,23 @@
 """From a model to its maximum or its draws, with the warnings that each deserves."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Literal
 
 import numpy as np
 from numpy.typing import NDArray
 
 from bayesel.errors import (
+    BayeselWarning,
     ConvergenceWarning,
     MultipleModesWarning,
     SpecificationError,
     listing,
+    notes_so_far,
+    taking_notes,
     warn,
 )
-from bayesel.inference.optimize.covariance import CovarianceOptions, covariance_root
+from bayesel.inference.optimize.covariance import ROBUST, CovarianceOptions, covariance_root
 from bayesel.inference.optimize.newton import Mode
 from bayesel.inference.parameters.layout import Params
 from bayesel.inference.sampling import groups, workers
@@ -26,8 +30,10 @@ from bayesel.results.findings import Chains, Maximum
 
 _SIMULATION_ERROR = 0.5  # In log-likelihood. An error this large can change what a likelihood-ratio test says.
 _NEGLIGIBLE_MASS = 0.01
+_FEW_CLUSTERS = 30
 
 
+@taking_notes()
 def maximise(
     core: Core, target: Literal["mle", "map"], options: CovarianceOptions, start: Params | None, search: bool
 ) -> Maximum:
@@ -40,6 +46,14 @@ def maximise(
             "and use mle(cov='cluster')."
         )
     clusters = core.sample.clusters(options.cluster)
+    if options.kind not in ROBUST:
+        warn_of_sampling_weights(core)
+    if clusters is not None and (count := clusters.max() + 1) < _FEW_CLUSTERS:
+        warn(
+            f"Column {options.cluster!r} has only {count} clusters. With fewer than about {_FEW_CLUSTERS}, clustered "
+            f"standard errors tend to be too small. Group effects, as in (1 | {options.cluster}), do not rely on many.",
+            BayeselWarning,
+        )
 
     def describe(mode: Mode, options: CovarianceOptions, others: Sequence[Maximum] = ()) -> Maximum:
         return Maximum(
@@ -54,12 +68,14 @@ def maximise(
             cluster=options.cluster,
             simulation_error=core.simulation_error(mode.theta),
             other_modes=tuple(others),
+            notes=core.notes + notes_so_far(),
         )
 
     with threads():
         best, *others = problem.modes(target, read_start(problem, start), search)
-        # Resampling cannot stay in a lower mode, so those get the Hessian.
-        cheaper = CovarianceOptions() if options.kind == "bootstrap" else options
+        # Resampling cannot stay in a lower mode, so those get the sandwich.
+        sandwich = CovarianceOptions("robust" if clusters is None else "cluster", options.cluster)
+        cheaper = sandwich if options.kind == "bootstrap" else options
         found = describe(best, options, [describe(mode, cheaper) for mode in others])
     _warn_of_failure(best)
     _warn_of_simulation(found.simulation_error)
@@ -71,9 +87,10 @@ def maximise(
             "dependence can be a sign of a skewed outcome or another misspecification, rather than of a better fit.",
             MultipleModesWarning,
         )
-    return found
+    return replace(found, notes=core.notes + notes_so_far())
 
 
+@taking_notes()
 def sample(
     core: Core,
     tuning: Tuning,
@@ -85,6 +102,7 @@ def sample(
     problem = core.problem
     if not len(problem.prior_space):
         raise SpecificationError("Every parameter is fixed, so there is nothing to sample.")
+    warn_of_sampling_weights(core)
     modes = problem.modes("posterior", read_start(problem, start), False if problem.hierarchies else search)
     best = modes[0]
     density: Density = best.objective
@@ -97,13 +115,24 @@ def sample(
 
     with threads():
         error = core.simulation_error(best.theta)
-    found = Chains(core, thetas=draws.thetas, statistics=draws.statistics, simulation_error=error)
+    found = Chains(core, thetas=draws.thetas, statistics=draws.statistics, simulation_error=error, notes=())
     for message in sampling_problems(found.diagnostics, found.statistics):
         warn(message, ConvergenceWarning)
     _warn_of_simulation(error)
     if len(modes) > 1:
         _warn_of_missed_modes(core, modes)
-    return found
+    return replace(found, notes=core.notes + notes_so_far())
+
+
+def warn_of_sampling_weights(core: Core) -> None:
+    """For an estimator that counts a weight as so many rows."""
+    if core.sample.has_sampling_weights(name := core.arguments.get("weights")):
+        warn(
+            f"The weights in {name!r} look like sampling weights, but this fit counts them as "
+            f"{core.sample.weights.sum():,.0f} independent rows where there are {len(core.sample.frame):,}, so its "
+            "uncertainty is wrong. Unless they are frequencies, use mle(cov='robust'), or cov='cluster'.",
+            BayeselWarning,
+        )
 
 
 def _unmeasured(mode: Mode) -> NDArray:

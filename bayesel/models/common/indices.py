@@ -2,7 +2,7 @@
 
 import zlib
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import combinations
 from typing import Any
 
@@ -33,6 +33,13 @@ class Source:
     @classmethod
     def undefined(cls, variable: str, count: int) -> "Source":
         return cls(variable, np.empty(0, int), Matrices(np.empty((0, count)), np.full(count, np.nan), {}))
+
+    def showing_unknown(self, position: int) -> "Source":
+        """With what the dropped terms leave unknown as one more term, whose coefficient is at this position."""
+        if self.matrices.unknown is None:
+            return self
+        common = np.vstack([self.matrices.common, self.scale * self.matrices.unknown])
+        return replace(self, positions=np.r_[self.positions, position], matrices=replace(self.matrices, common=common))
 
 
 @dataclass(frozen=True)
@@ -118,7 +125,7 @@ class Indexer:
         ]
 
     def build(self, layout: Layout, sources: Sequence[Source], training: bool = False) -> Indices:
-        tables, newcomers, end = {}, [], len(layout)
+        tables, newcomers, end = {}, [], len(layout) + 1  # The coefficient of what is unknown comes first.
         for (key, item), hierarchy in zip(self._groupings.items(), self.hierarchies(layout), strict=True):
             met = [source.matrices.grouped[key][1] for source in sources if key in source.matrices.grouped]
             new = pd.Index(pd.concat(met).dropna().unique() if met else [], dtype="str").difference(item.groups)
@@ -126,16 +133,21 @@ class Indexer:
             tables[key], end = (item.groups.append(new), np.hstack([hierarchy.effects, extra])), end + extra.size
             newcomers += [(hierarchy, len(new))] if len(new) else []
 
+        is_partly_unknown = any(source.matrices.unknown is not None for source in sources)
+
         def extend(theta: NDArray) -> NDArray:
+            own, unknown = theta[: len(layout)], theta[len(layout) :].sum()
             if not newcomers:
-                return theta
+                return np.append(own, unknown) if is_partly_unknown else theta
             # Each draw gives a new group its own effects, seeded by the draw, so that answers repeat.
-            rng = np.random.default_rng(zlib.crc32(theta.tobytes()))
+            rng = np.random.default_rng(zlib.crc32(own.tobytes()))
             return np.concatenate(
-                [theta, *(hierarchy.draw(theta, count, rng).ravel() for hierarchy, count in newcomers)]
+                [own, [unknown], *(hierarchy.draw(own, count, rng).ravel() for hierarchy, count in newcomers)]
             )
 
-        indices, defined = zip(*(self._index(source, tables, training) for source in sources), strict=True)
+        indices, defined = zip(
+            *(self._index(source.showing_unknown(len(layout)), tables, training) for source in sources), strict=True
+        )
         return Indices(indices, np.array(defined), extend)
 
     def _index(

@@ -10,7 +10,8 @@ from scipy import special
 from scipy.linalg import solve_triangular
 
 from bayesel.design.collinearity import separating_terms
-from bayesel.design.matrices import INTERCEPT, Matrices
+from bayesel.design.matrices import Matrices
+from bayesel.design.terms import INTERCEPT
 from bayesel.errors import IdentificationWarning, listing, warn
 from bayesel.inference.parameters.layout import Block
 from bayesel.inference.parameters.priors import JointNormal

@@ -19,11 +19,13 @@ def read_fixed(layout: Layout, derived: Sequence[Derived], values: Params) -> di
     for item in derived:
         if hasattr(values, "items") and item.name in values and not layout.blocks[item.source].coords:
             (lowest, highest), values = item.reach, dict(values.items())
-            if item.source in values or not lowest < (value := values.pop(item.name)) < highest:
+            if item.source in values:
+                raise SpecificationError(f"fixed takes {item.source} or {item.name}, but not both.")
+            if not (isinstance(value := values.pop(item.name), Real) and lowest < float(value) < highest):
                 raise SpecificationError(
-                    f"fixed takes {item.source}, or a {item.name} between {lowest:g} and {highest:g}, but not both."
+                    f"fixed needs a {item.name} between {lowest:g} and {highest:g}, not {value!r}."
                 )
-            values[item.source] = item.inverse(value)
+            values[item.source] = item.inverse(float(value))
     fixed = layout.read(values, "fixed")
     blocks: list[Block] = [block for block in layout.blocks.values() for _ in block.names]
     for position, value in fixed.items():

@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from bayesel.design.formulas import Formula
 from bayesel.design.matrices import Design
 from bayesel.design.responses import Levels
 from bayesel.errors import SpecificationError, listing, suggest
@@ -89,8 +88,8 @@ class RegressionCore(Core):
         """A prediction such as "population" or "selected". None says that it is the equation's index."""
 
     @property
-    def formulas(self) -> list[Formula]:
-        return [design.formula for design in self.regressions.designs.values()]
+    def designs(self) -> list[Design]:
+        return list(self.regressions.designs.values())
 
     def predictor(self, request: Request, frame: pd.DataFrame, strict: bool) -> Predictor:
         if request.equation is None and len(self.outcomes) > 1 and request.kind != "selection":

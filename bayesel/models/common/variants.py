@@ -1,24 +1,16 @@
 """The same model again, with some of its arguments changed."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 
-from bayesel.design.formulas import using_only
-from bayesel.errors import collected_warnings
 from bayesel.results.contract import HasCore, core_of
-
-
-def rebuild[M: HasCore](kind: type[M], arguments: Mapping[str, Any], scope: Mapping[str, object]) -> M:
-    """Build a model again, without repeating its warnings. ``scope`` holds its formulas' own functions."""
-    with collected_warnings(), using_only(scope):
-        return kind(**arguments)
+from bayesel.results.io.building import rebuild
 
 
 def vary[M: HasCore](model: M, **changes: object) -> M:
     core = core_of(model)
-    return rebuild(type(model), {**core.arguments, **changes}, core.scope)
+    return rebuild(type(model), {**core.arguments, **changes}, core.dialect)
 
 
 def holding[M: HasCore](model: M, values: Mapping[str, float]) -> M:

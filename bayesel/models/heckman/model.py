@@ -20,6 +20,7 @@ from bayesel.models.mixed.equations import Continuous, Equation, Multinomial, Pr
 from bayesel.models.mixed.model import MixedProcess, as_equation
 from bayesel.models.mixed.system import System, read_processes
 from bayesel.results.coefficients import TwoStep
+from bayesel.results.io.building import storable
 
 
 class HeckmanCore(SystemCore):
@@ -28,6 +29,7 @@ class HeckmanCore(SystemCore):
         return super().describe() + [f"{k}: {v!r}" for k, v in options.items() if v not in (None, "normal")]
 
 
+@storable
 @checks_keywords
 class Heckman(MixedProcess):
     """An outcome that is seen only where a probit equation says yes, the two having correlated normal errors.
@@ -101,7 +103,7 @@ class Heckman(MixedProcess):
         )
         if is_plain and np.isin(processes[1].seen[processes[1].applies], (0, 1)).all():
             warn(
-                f"Outcome {formula_of(outcome).response.name!r} is 0/1, but a plain formula is fitted as continuous. "
+                f"Outcome {formula_of(outcome).response_name!r} is 0/1, but a plain formula is fitted as continuous. "
                 "Wrap the formula in bs.Probit, or in bs.Continuous if you mean that.",
                 BayeselWarning,
             )

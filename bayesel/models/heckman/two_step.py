@@ -4,13 +4,23 @@ import numpy as np
 import pandas as pd
 from scipy import linalg, special
 
-from bayesel.errors import ConvergenceWarning, DataError, SpecificationError, collected_warnings, warn
+from bayesel.design.dialect import speaking
+from bayesel.errors import (
+    ConvergenceWarning,
+    DataError,
+    SpecificationError,
+    collected_warnings,
+    notes_so_far,
+    taking_notes,
+    warn,
+)
 from bayesel.models.mixed.core import SystemCore
 from bayesel.models.mixed.equations import Continuous
 from bayesel.models.mixed.model import MixedProcess
-from bayesel.results.findings import TwoSteps
+from bayesel.results.findings import TwoSteps, findings_of
 
 
+@taking_notes()
 def two_step(core: SystemCore) -> TwoSteps:
     system, problem = core.system, core.problem
     selection, outcome = system.processes.values()
@@ -19,9 +29,12 @@ def two_step(core: SystemCore) -> TwoSteps:
         raise SpecificationError("two_step() needs a plain continuous outcome with normal errors. Use mle().")
     if problem.fixed or problem.constraints:
         raise SpecificationError("two_step() cannot honour fixed= or constraints=. Use mle().")
-    with collected_warnings():
+    with collected_warnings(), speaking(core.dialect):
         probit = MixedProcess([selection.equation], system.sample.frame, weights=core.arguments["weights"])
-    first = probit.mle()
+    with collected_warnings() as caught:
+        first = findings_of(probit.mle())
+    for message, category in caught:
+        warn(message, category)
 
     seen, weights = outcome.applies, system.sample.weights[outcome.applies]
     index = problem.likelihood.indices[0](first.params.to_numpy())[seen]
@@ -49,10 +62,12 @@ def two_step(core: SystemCore) -> TwoSteps:
 
     # The second step moves with the first by this Jacobian, and its errors' variance differs by row.
     jacobian = slope * (projection * shrinkage * np.sqrt(weights)) @ selection.design.training.common[:, seen].T
-    probit_cov = first.cov.to_numpy()
+    probit_cov = first.root @ first.root.T  # Of what the data measure. A coefficient that is infinite moves nothing.
     second = (projection * (variance - slope**2 * shrinkage)) @ projection.T + jacobian @ probit_cov @ jacobian.T
     cov = np.block([[probit_cov, probit_cov @ jacobian.T], [jacobian @ probit_cov, second]])
 
     names = [*problem.layout.names[:-2], "mills", "sigma", "rho"]
     params = pd.Series([*first.params, *coefficients, np.sqrt(variance), rho], names)
-    return TwoSteps(core, params, pd.DataFrame(np.pad(cov, (0, 2), constant_values=np.nan), names, names))
+    cov, unmeasured = np.pad(cov, (0, 2), constant_values=np.nan), np.flatnonzero(first.unmeasured)
+    cov[unmeasured] = cov[:, unmeasured] = np.nan
+    return TwoSteps(core, params, pd.DataFrame(cov, names, names), notes=core.notes + notes_so_far())

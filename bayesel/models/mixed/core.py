@@ -1,6 +1,6 @@
 """What a system of normal equations answers, whichever model built it."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self
@@ -9,12 +9,12 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from bayesel.design.formulas import Formula
+from bayesel.design.matrices import Design
 from bayesel.inference.problem import Problem
 from bayesel.models.common.blueprint import Blueprint
 from bayesel.models.common.linear_part import warn_of_no_exclusion
 from bayesel.models.common.simulation_error import spread_over_points
-from bayesel.models.mixed import predictions
+from bayesel.models.mixed import mediation, predictions
 from bayesel.models.mixed.draws import Simulator
 from bayesel.models.mixed.equations import masked
 from bayesel.models.mixed.parameters import climbing_plan, default_priors, layout_of
@@ -48,9 +48,8 @@ class SystemCore(Core):
         )
 
     @property
-    def formulas(self) -> list[Formula]:
-        system = self.system
-        return [p.formula for p in system.processes.values()] + [x.design.formula for x in system.auxiliary.values()]
+    def designs(self) -> list[Design]:
+        return [p.design for p in self.system.processes.values()] + [x.design for x in self.system.auxiliary.values()]
 
     @property
     def other_columns(self) -> list[str]:
@@ -65,11 +64,16 @@ class SystemCore(Core):
     def predictor(self, request: Request, frame: pd.DataFrame, strict: bool) -> Predictor:
         return predictions.predictor(self.system, self.problem.layout, request, frame, strict, self.outcome)
 
-    def contrast(self, treatment: str, outcome: Outcome, frame: pd.DataFrame) -> Contrast:
+    def mediators(self, request: Request, variable: str | None, held: Collection[str] = ()) -> list[str]:
+        return mediation.mediators(
+            self.system, predictions.involved(self.system, request, self.outcome), variable, held
+        )
+
+    def contrast(self, treatment: str, outcome: Outcome, frame: pd.DataFrame, around: NDArray | None) -> Contrast:
         for process in self.system.processes.values():
-            if treatment in (process.name, *process.formula.response_columns):
-                return predictions.contrast(self.system, self.problem.layout, process, outcome, frame)
-        return super().contrast(treatment, outcome, frame)
+            if treatment in (process.name, process.formula.response_name, *process.formula.response_columns):
+                return predictions.contrast(self.system, self.problem.layout, process, outcome, frame, around)
+        return super().contrast(treatment, outcome, frame, around)
 
     @cached_property
     def _simulator(self) -> Simulator:

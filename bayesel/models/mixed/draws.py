@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from bayesel.design.columns import with_columns
 from bayesel.inference.bound_graph import BoundGraph
 from bayesel.inference.parameters.layout import Layout
 from bayesel.likelihoods.normal_system import Moments, correlate
@@ -52,8 +53,10 @@ class Simulator:
         kept = np.ones(len(rows), bool)
         for process in system.order:
             if system.regressors[process.name]:
+                for source in system.regressors[process.name]:
+                    system.as_regressor(source, drawn[source])  # It refuses a response that cannot be passed on.
                 moments, defined = self._moments_at(
-                    theta, self._evaluate(frame.assign(**self.write(drawn))), slice(None)
+                    theta, self._evaluate(with_columns(frame, self.write(drawn))), slice(None)
                 )
             # In this order, an equation's errors do not change when a later one's moments do.
             latent = (moments[0] + correlate(moments[1:][np.ix_(order, order)], noise)[np.argsort(order)])[process.span]

@@ -13,6 +13,7 @@ from bayesel.design.columns import Label
 from bayesel.design.formulas import Formula, parse
 from bayesel.design.responses import is_pair
 from bayesel.errors import SpecificationError, check_choice, checks_keywords, listing
+from bayesel.results.io.building import storable
 
 type Limit = float | str | None
 Covariance = Literal["differenced", "structural", "iid"]
@@ -104,6 +105,7 @@ def _check_limits(argument: str, lower: Limit, upper: Limit) -> None:
         raise SpecificationError(f"In {argument}, the lower limit {lower} is not below the upper limit {upper}.")
 
 
+@storable
 @checks_keywords
 @dataclass(frozen=True, eq=False, repr=False)
 class Continuous(Equation):
@@ -128,6 +130,7 @@ class Continuous(Equation):
     sigma: str | None = field(default=None, kw_only=True)
 
 
+@storable
 @checks_keywords
 @dataclass(frozen=True, eq=False, repr=False)
 class Tobit(Equation):
@@ -153,6 +156,7 @@ class Tobit(Equation):
         _check_limits("Tobit", self.lower, self.upper)
 
 
+@storable
 @checks_keywords
 @dataclass(frozen=True, eq=False, repr=False)
 class Interval(Equation):
@@ -185,6 +189,7 @@ class Interval(Equation):
         object.__setattr__(self, "boundaries", tuple(edges.tolist()))
 
 
+@storable
 @checks_keywords
 @dataclass(frozen=True, eq=False, repr=False)
 class Probit(Equation):
@@ -203,6 +208,7 @@ class Probit(Equation):
     sigma: str | None = field(default=None, kw_only=True)
 
 
+@storable
 @checks_keywords
 @dataclass(frozen=True, eq=False, repr=False)
 class Ordered(Equation):
@@ -219,6 +225,7 @@ class Ordered(Equation):
     sigma: str | None = field(default=None, kw_only=True)
 
 
+@storable
 @checks_keywords
 @dataclass(frozen=True, eq=False, repr=False)
 class Multinomial(Equation):

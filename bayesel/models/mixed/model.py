@@ -16,8 +16,10 @@ from bayesel.models.mixed.core import SystemCore
 from bayesel.models.mixed.equations import Continuous, Equation, formula_of, masked
 from bayesel.models.mixed.system import PROCESSES, System, read_processes
 from bayesel.ops.normal import MOST_DIMENSIONS
+from bayesel.results.io.building import storable
 
 
+@storable
 @checks_keywords
 class MixedProcess(Model):
     """Equations of any kinds with jointly normal errors: the models of Stata's ``cmp``.

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bayesel.correlations import Pair
-from bayesel.design.matrices import INTERCEPT
+from bayesel.design.terms import INTERCEPT
 from bayesel.inference.optimize.modes import Plan
 from bayesel.inference.parameters.layout import Block, Layout
 from bayesel.inference.parameters.priors import Term

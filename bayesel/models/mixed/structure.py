@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from bayesel.design.columns import says_yes
 from bayesel.design.sample import RowLedger, read_mask
+from bayesel.design.yes_no import says_yes
 from bayesel.errors import SpecificationError, listing, suggest
 from bayesel.models.mixed.equations import Equation, formula_of, regressors_of
 from bayesel.models.mixed.responses.process import Process

@@ -10,6 +10,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from bayesel.correlations import Pair, complete
+from bayesel.design.expressions import imposed
 from bayesel.design.formulas import Formula
 from bayesel.design.matrices import Design
 from bayesel.design.sample import RowLedger, Sample
@@ -29,6 +30,7 @@ from bayesel.models.mixed.responses.metric import Banded, Censored
 from bayesel.models.mixed.responses.process import Cell, Process
 from bayesel.ops.normal import MOST_DIMENSIONS
 from bayesel.parallel import threads
+from bayesel.results.contract import Columns
 
 PROCESSES: dict[type, type[Process]] = {
     kinds.Continuous: Censored,
@@ -119,6 +121,26 @@ class System:
     @property
     def applies(self) -> dict[str, NDArray]:
         return {name: process.applies for name, process in self.processes.items()}
+
+    def designs_of(self, process: Process) -> list[Design]:
+        return [process.design, *(item.design for item in self.auxiliary.values() if item.process is process)]
+
+    def as_regressor(self, name: str, values: NDArray) -> Columns:
+        """The columns that give later equations these values of a response."""
+        source = self.processes[name]
+        written = source.write(values)
+        settled = [key.removeprefix(imposed("")) for key in written]
+        for target in (self.processes[key] for key, sources in self.regressors.items() if name in sources):
+            variables = [variable for design in self.designs_of(target) for variable in design.formula.variables]
+            for column in {x for v in variables for x in v.columns(settled)}.intersection(
+                source.formula.response_columns
+            ):
+                raise SpecificationError(
+                    f"Equation {target.name!r} uses {column!r} itself, but {name!r} models only the expression "
+                    f"{source.formula.response_name}, which does not say what {column!r} would be. Use that same "
+                    "expression as the regressor."
+                )
+        return written
 
     def _read_auxiliary(self, rho: Formula | None) -> dict[str, Auxiliary]:
         """The formulas of scales and of the correlation, by the name of their coefficients."""

@@ -33,7 +33,7 @@ class ModulatedCore(RegressionCore):
         return [trials] if isinstance(trials := self.arguments["trials"], str) else []
 
     def observed(self) -> dict[str, Observed]:
-        first, second = (formula.response.name for formula in self.formulas)
+        first, second = (formula.response_name for formula in self.formulas)
         exact = self.seen & (FAMILIES[self.modulation.family].support != COUNTS)
         return {
             "selection": Observed(first, 1.0 * self.seen, False),

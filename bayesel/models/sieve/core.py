@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from scipy import special
 
 from bayesel.design import responses
-from bayesel.design.formulas import using_only
+from bayesel.design.dialect import speaking
 from bayesel.errors import SpecificationError
 from bayesel.inference.bound_graph import BoundGraph, Index
 from bayesel.likelihoods.copula_draws import draw_scores
@@ -54,7 +54,7 @@ class SieveCore(RegressionCore):
         selected = data.get("selected", np.ones(len(self.sample.frame)))
         return {
             item.name: Observed(
-                item.formula.response.name,
+                item.formula.response_name,
                 np.where(selected, y, np.nan) if item.seen else selected,
                 item.seen & (selected > 0),
             )
@@ -131,9 +131,11 @@ class SieveCore(RegressionCore):
         if not self.system.seen[self._place(name)]:
             raise SpecificationError(f"The variable of {name!r} is unseen, so least squares cannot fit it.")
         formula = self.regressions.designs[name].formula
-        with using_only(formula.extras):
+        with speaking(self.dialect):
             plain = Continuous(formula.text, name=name, where=self.observed()[name].exact)
-        return Uncorrected(name, instead=MixedProcess([plain], self.sample.frame, weights=self.arguments["weights"]))
+            return Uncorrected(
+                name, instead=MixedProcess([plain], self.sample.frame, weights=self.arguments["weights"])
+            )
 
     def simulation_error(self, theta: NDArray) -> float | None:
         system, copula = self.system, self.system.copula

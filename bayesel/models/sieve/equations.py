@@ -130,7 +130,7 @@ def read_response(item: SieveEquation, frame: pd.DataFrame, selected: NDArray, c
             f"Selection variable {values.name!r} has at most two values. If the data include the unselected rows, "
             f"pass truncated=False. If not, leave the response out: '~ {item.formula.right}'."
         )
-    y = columns.numbers(values)
+    y = responses.at_limits(columns.numbers(values), [cutoff[selected]], frame[list(item.formula.response_columns)])
     if (beyond := y < cutoff[selected]).any():
         raise DataError(f"Response {values.name!r} is below its cutoff in {rows_of(values, beyond)}. Check cutoffs=.")
     return np.nan_to_num(pairs.spread_out(y, selected))
@@ -143,7 +143,7 @@ def linear_part(
     part = LinearPart(item.name, design.labels, design.training, weights * selected, y)
     if item.seen:
         if not part.residual_sd > 1e-10 * np.abs(y).max():
-            raise DataError(f"Response {item.formula.response.name!r} is constant, or its regressors fit it exactly.")
+            raise DataError(f"Response {item.formula.response_name!r} is constant, or its regressors fit it exactly.")
         return part
     part = replace(part, weights=weights, latent_scale=1.0, prior_centre=float(np.average(cutoff, weights=weights)))
     if item.unit is not None and item.unit not in design.labels:

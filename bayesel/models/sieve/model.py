@@ -39,8 +39,10 @@ from bayesel.models.sieve.equations import (
     name_equations,
     read_response,
 )
+from bayesel.results.io.building import storable
 
 
+@storable
 @checks_keywords
 class CopulaSieve(Model):
     """Selection whose errors have a parametric copula and margins of unknown shape.

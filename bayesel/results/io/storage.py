@@ -1,12 +1,8 @@
-"""The saved form of a fit: one netCDF file, described in docs/results.md."""
+"""A fit as the contents of a file, and back."""
 
-import hashlib
-import json
 import os
-import uuid
 from collections.abc import Mapping
-from dataclasses import fields
-from importlib import metadata
+from dataclasses import dataclass, fields, replace
 from pathlib import Path
 from typing import Any
 
@@ -14,13 +10,59 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from bayesel.errors import DataError, SpecificationError, listing
-from bayesel.results.contract import Core
-from bayesel.results.findings import Chains, Findings, Maximum
-from bayesel.results.io.encoding import encode
+from bayesel.design import format1
+from bayesel.design.dialect import Dialect, speaking
+from bayesel.errors import BayeselWarning, DataError, SpecificationError, collected_warnings, listing, warn
+from bayesel.inference.sampling.diagnostics import sampling_problems
+from bayesel.results.contract import Core, HasCore, core_of
+from bayesel.results.findings import Chains, Findings, Maximum, Uncertain
+from bayesel.results.io import files
+from bayesel.results.io.building import STORABLE, builder, rebuild
+from bayesel.results.io.encoding import decode, encode
 
-FORMAT = 1
-_OWN_GROUP = "bayesel"
+_MISREAD = (
+    "This fit was saved by a release that misread one of its formulas or columns. It opens as it was fitted, and so "
+    "does its .model. To correct it, build the model again from your data."
+)
+
+
+@dataclass(frozen=True)
+class Saved:
+    model: HasCore
+    findings: Maximum | Chains
+    groups: Mapping[str, xr.Dataset]
+
+
+def save(model: HasCore, findings: Uncertain, groups: Mapping[str, xr.Dataset], path: str | os.PathLike) -> None:
+    core, kind, results = findings.core, builder(type(model)).__name__, _results(findings)
+    if kind not in STORABLE:
+        raise SpecificationError(f"A fit of {kind} cannot be saved, because that class is not marked @storable.")
+    if extras := core.dialect.scope:
+        raise SpecificationError(
+            f"This fit cannot be saved, because its formulas use {listing(extras)} from your own program, and "
+            "loading a file never runs code. Compute those terms as columns."
+        )
+    frame = core.arguments["data"]
+    used: set[object] = {name for formula in core.formulas for name in formula.response_columns + formula.columns}
+    used |= {*core.other_columns, core.arguments.get("weights"), results.get("cluster")}
+    arguments = {**core.arguments, "data": frame[[name for name in frame.columns if name in used]]}
+    contents = {"model": kind, "arguments": arguments, "names": core.problem.layout.names}
+    contents |= {"result": "Posterior" if isinstance(findings, Chains) else "Estimate", "results": results}
+    arrays: list[NDArray] = []
+    text = encode({**contents, "format1_rules": core.dialect.format1}, arrays)
+
+    def check(written: Path) -> None:
+        try:
+            with collected_warnings():
+                if not _same_likelihood(core, load(written).findings.core, findings.centre):
+                    raise DataError("its data would come back changed")
+        except DataError as error:
+            raise DataError(
+                f"This fit of {kind} cannot be saved, because it would not load: {error.__cause__ or error}. "
+                "Nothing was written. Give the columns that it uses plain types: numbers, text, dates or categories."
+            ) from error
+
+    files.write(files.Contents(text, dict(enumerate(arrays)), groups), path, check)
 
 
 def _results(findings: Findings) -> dict[str, object]:
@@ -31,81 +73,60 @@ def _results(findings: Findings) -> dict[str, object]:
     return results
 
 
-def restore(core: Core, result: str, results: Mapping[str, Any]) -> Maximum | Chains:
-    """The findings that were saved for this class of result."""
+def _same_likelihood(first: Core, second: Core, theta: NDArray) -> bool:
+    one, other = first.problem, second.problem
+    if one.layout.names != other.layout.names or not np.array_equal(first.sample.kept, second.sample.kept):
+        return False
+    return np.allclose(one.likelihood.values(theta), other.likelihood.values(theta), 1e-9, 1e-12, equal_nan=True)
+
+
+def load(path: str | os.PathLike) -> Saved:
+    contents = files.read(path)
+    try:
+        return _restore(contents, None) if contents.format > 1 else _migrate(contents)
+    except (AttributeError, IndexError, KeyError, TypeError, ValueError) as error:
+        raise DataError(f"{str(path)!r} does not hold a fit that can be loaded: {error}") from error
+
+
+def _restore(contents: files.Contents, format1_rules: bool | None) -> Saved:
+    """``format1_rules`` is None where the file itself says."""
+    if format1_rules is None:
+        format1_rules = bool(dict(contents.text["dict"])["format1_rules"])
+    with collected_warnings(), speaking(dialect := Dialect({}, format1_rules)):
+        saved = decode(
+            contents.text, contents.arrays, {k: v for k, v in STORABLE.items() if not issubclass(v, HasCore)}
+        )
+    if format1_rules:
+        saved["arguments"]["data"] = format1.as_doubles(saved["arguments"]["data"])
+    model = rebuild(STORABLE[saved["model"]], saved["arguments"], dialect)
+    if core_of(model).problem.layout.names != saved["names"]:
+        raise ValueError("its parameters are not those of its model")
+    return Saved(model, _findings(core_of(model), saved["result"], saved["results"]), contents.groups)
+
+
+def _findings(core: Core, result: str, results: Mapping[str, Any]) -> Maximum | Chains:
+    results = {"notes": core.notes, **results}
     if result == "Posterior":
         return Chains(core, **results)
-    return Maximum(core, **{**results, "other_modes": tuple(restore(core, result, x) for x in results["other_modes"])})
+    results["other_modes"] = tuple(_findings(core, result, mode) for mode in results["other_modes"])
+    return Maximum(core, **results)
 
 
-def save(
-    model: str, result: str, findings: Findings, groups: Mapping[str, xr.Dataset], path: str | os.PathLike
-) -> None:
-    """``model`` and ``result`` name the classes."""
-    core, results = findings.core, _results(findings)
-    if extras := core.scope:
-        raise SpecificationError(
-            f"This fit cannot be saved, because its formulas use {listing(extras)} from your own program, and "
-            "loading a file never runs code. Compute those terms as columns."
-        )
-    frame = core.arguments["data"]
-    used: set[object] = {name for formula in core.formulas for name in formula.response_columns + formula.columns}
-    used |= {*core.other_columns, core.arguments["weights"], results.get("cluster")}
-    arguments = {**core.arguments, "data": frame[[name for name in frame.columns if name in used]]}
-    contents = {"model": model, "arguments": arguments, "names": core.problem.layout.names}
-
-    arrays: list[NDArray] = []
-    text = json.dumps(encode({**contents, "result": result, "results": results}, arrays))
-    variables = {"contents": np.frombuffer(text.encode(), np.uint8)} | {f"array{k}": x for k, x in enumerate(arrays)}
-    own = xr.Dataset({name: (f"{name}_element", np.ravel(x)) for name, x in variables.items()})
-    groups = {**groups, _OWN_GROUP: own}
-    header = {"bayesel_format": FORMAT, "bayesel_version": metadata.version("bayesel"), "sha256": _digest(groups)}
-
-    target = Path(path).expanduser()
-    if not target.parent.is_dir():
-        raise FileNotFoundError(f"There is no folder {str(target.parent)!r} to save in.")
-    partial = target.with_name(f".{target.name}.{uuid.uuid4().hex}.partial")
+def _migrate(contents: files.Contents) -> Saved:
+    """Format 1 has no notes, and keeps its own rules for reading data only where today's give another likelihood."""
+    old = _restore(contents, True)
     try:
-        xr.DataTree.from_dict({"/": xr.Dataset(attrs=header), **groups}).to_netcdf(partial, engine="h5netcdf")
-        with partial.open("rb+") as file:
-            os.fsync(file.fileno())
-        partial.replace(target)
-    finally:
-        partial.unlink(missing_ok=True)
-
-
-def _digest(groups: Mapping[str, xr.Dataset]) -> str:
-    """HDF5 does not notice damage inside an array."""
-    digest = hashlib.sha256()
-    for group in sorted(groups):
-        for name in sorted(map(str, groups[group].data_vars)):
-            if (values := groups[group][name].to_numpy()).dtype.kind in "biuf":
-                digest.update(np.where(np.isnan(values), np.nan, values).astype("<f8").tobytes())
-    return digest.hexdigest()
-
-
-def read(path: str | os.PathLike) -> tuple[Any, dict[int, NDArray], dict[str, xr.Dataset]]:
-    """A file's JSON, its arrays and its ArviZ groups."""
-    path = Path(path).expanduser()
-    path.open("rb").close()  # A missing or forbidden file gets Python's usual error.
-    try:
-        with xr.open_datatree(path, engine="h5netcdf") as tree:
-            header = dict(tree.attrs)
-            version = int(header.get("bayesel_format", 0))
-            groups = (
-                {name: node.to_dataset().load() for name, node in tree.children.items()} if version == FORMAT else {}
-            )
-    except Exception as error:  # HDF5, h5netcdf and xarray each raise their own.
-        raise DataError(f"{str(path)!r} is damaged, or is not a netCDF file: {error}") from error
-    if version > FORMAT:
-        raise DataError(
-            f"{str(path)!r} has format {version}, from bayesel {header.get('bayesel_version')}. This version reads "
-            f"formats up to {FORMAT}: upgrade bayesel."
-        )
-    if version < 1:
-        raise DataError(f"{str(path)!r} was not written by save() in bayesel.")
-    if _OWN_GROUP not in groups or _digest(groups) != header.get("sha256"):
-        raise DataError(f"{str(path)!r} is damaged: its contents do not match their checksum.")
-    own = groups.pop(_OWN_GROUP)
-    arrays = {int(name[5:]): own[name].to_numpy() for name in map(str, own.data_vars) if name.startswith("array")}
-    return json.loads(own["contents"].to_numpy().tobytes()), arrays, groups
+        new = _restore(contents, False)
+    except ValueError:  # Today's rules refuse the model, or give it other parameters.
+        new = None
+    is_same = new is not None and _same_likelihood(old.findings.core, new.findings.core, old.findings.centre)
+    saved = new if new and is_same else old
+    found, notes = saved.findings, [] if is_same else [_MISREAD]
+    for note in notes:
+        warn(note, BayeselWarning)
+    if isinstance(found, Chains):
+        notes += sampling_problems(found.diagnostics, found.statistics)
+    else:
+        notes += ["The fit did not converge."] * (not found.converged)
+        notes += [f"The likelihood has {1 + len(found.other_modes)} modes."] * bool(found.other_modes)
+    return replace(saved, findings=replace(found, notes=(*found.notes, *notes)))

@@ -8,9 +8,11 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from bayesel.design import responses
-from bayesel.design.columns import as_factor, column, numbers, rows_of, says_yes
+from bayesel.design.columns import column, numbers, rows_of
+from bayesel.design.labels import as_factor
 from bayesel.design.matrices import Matrices
 from bayesel.design.sample import RowLedger
+from bayesel.design.yes_no import says_yes
 from bayesel.errors import DataError, SpecificationError
 from bayesel.inference.parameters.layout import Block, Layout
 from bayesel.inference.parameters.priors import Term

@@ -23,7 +23,7 @@ class Binary(Process[Probit]):
         return codes
 
     def _check(self) -> None:
-        self.part.warn_of_separation(self.seen == 1, self.seen == 0, repr(self.formula.response.name))
+        self.part.warn_of_separation(self.seen == 1, self.seen == 0, repr(self.formula.response_name))
 
     def _stand_in(self) -> NDArray:
         cuts, scores = normal_scores(self.seen, self._sample.weights)

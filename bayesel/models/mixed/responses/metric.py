@@ -2,6 +2,8 @@
 
 import numpy as np
 import pandas as pd
+from numpy.polynomial.hermite_e import hermegauss
+from numpy.polynomial.legendre import leggauss
 from numpy.typing import NDArray
 
 from bayesel.design import responses
@@ -11,6 +13,8 @@ from bayesel.errors import DataError, DataWarning, SpecificationError, warn
 from bayesel.models.mixed.equations import Continuous, Equation, Interval, Tobit, formula_of
 from bayesel.models.mixed.responses.process import Cell, Piece, Process
 from bayesel.results.contract import Columns
+
+_REACH = 6.5  # Standard deviations that an integral over a response covers.
 
 
 class Metric[E: Equation](Process[E]):
@@ -25,13 +29,13 @@ class Metric[E: Equation](Process[E]):
             )
             if (outside := self.applies & (outside | (floor >= ceiling))).any():
                 raise DataError(
-                    f"Response {self.formula.response.name!r} is beyond its truncation point in "
+                    f"Response {self.formula.response_name!r} is beyond its truncation point in "
                     f"{rows_of(rows, outside)}. "
                     "Drop those rows, or use bs.Tobit if they were censored rather than left out."
                 )
         if not self.part.residual_sd > 1e-10 * np.abs(self.part.target).max():
             raise DataError(
-                f"Response {self.formula.response.name!r} is constant or in one band, or its regressors fit it "
+                f"Response {self.formula.response_name!r} is constant or in one band, or its regressors fit it "
                 "exactly, so there is no error to model."
             )
 
@@ -43,7 +47,7 @@ class Metric[E: Equation](Process[E]):
         edges = np.r_[lower[closed_below], upper[closed_above]]
         counts = np.r_[self._sample.weights[closed_below], self._sample.weights[closed_above]]
         if not len(edges) or edges.min() == edges.max():
-            raise DataError(f"Response {self.formula.response.name!r} has too few distinct limits to give it a scale.")
+            raise DataError(f"Response {self.formula.response_name!r} has too few distinct limits to give it a scale.")
         middle = np.average(edges, weights=counts)
         step = np.sqrt(np.average((edges - middle) ** 2, weights=counts))
         low = np.where(closed_below, lower, np.where(closed_above, upper - step, middle))
@@ -66,7 +70,18 @@ class Censored(Metric[Continuous | Tobit]):
             raise DataError(
                 f"In equation {self.name!r}, lower= is not below upper= in {rows_of(rows, lower >= upper)}."
             )
-        return np.clip(responses.numbers(responses.response(self.formula, rows)), lower, upper)
+        region, source = self.truncation(rows), rows[list(self.formula.response_columns)]
+        limits = [lower, upper, *([*region.lower, *region.upper] if region else [])]
+        values = responses.at_limits(responses.numbers(responses.response(self.formula, rows)), limits, source)
+        for side, limit, censored in (("lower", lower, values <= lower), ("upper", upper, values >= upper)):
+            if np.isfinite(limit).any() and not censored.any():
+                warn(
+                    f"In equation {self.name!r}, {side}={getattr(self.equation, side)!r} censors no row: "
+                    f"{self.formula.response_name!r} runs from {values.min():.6g} to {values.max():.6g}. A limit is in "
+                    "the units of the response as the formula writes it, so a logged response needs a logged limit.",
+                    DataWarning,
+                )
+        return np.clip(values, lower, upper)
 
     def _limits(self, frame: pd.DataFrame) -> tuple[NDArray, NDArray]:
         lower, upper = getattr(self.equation, "lower", None), getattr(self.equation, "upper", None)
@@ -103,6 +118,22 @@ class Censored(Metric[Continuous | Tobit]):
             Piece("uncensored", None, _cell(lower, upper)),
             Piece("above", np.nan_to_num(upper), _cell(upper, far)),
         ]
+
+    def nodes(self, frame: pd.DataFrame, mean: NDArray, sd: NDArray, count: int) -> tuple[NDArray, NDArray]:
+        (lower, upper), region = self._limits(frame), self.truncation(frame)
+        if not (hasattr(self.equation, "lower") or region):
+            points, weights = hermegauss(count)
+            return mean + sd * points[:, None], (np.log(weights) + points**2 / 2)[:, None] + np.log(sd)
+        floor, ceiling = (
+            (np.maximum(lower, *region.lower), np.minimum(upper, *region.upper)) if region else (lower, upper)
+        )
+        start = np.maximum(floor, np.minimum(mean, ceiling) - _REACH * sd)
+        stop = np.minimum(ceiling, np.maximum(mean, floor) + _REACH * sd)
+        points, weights = leggauss(count + count // 2)
+        inside = start + (stop - start) * (points[:, None] + 1) / 2
+        ends = np.array([lower, upper])
+        censored, log_censored = np.where(np.isfinite(ends), ends, inside[0]), np.where(np.isfinite(ends), 0.0, -np.inf)
+        return np.vstack([inside, censored]), np.vstack([np.log((stop - start) * weights[:, None] / 2), log_censored])
 
 
 def _number(value: Label, name: str) -> NDArray:
@@ -164,6 +195,13 @@ class Banded(Metric[Interval]):
         labels = self.levels.labels if self.levels else [pd.Interval(*band) for band in self.bands.edges.T]
         cells = [_cell(*np.tile(band[:, None], len(frame))) for band in self.bands.edges.T]
         return [Piece(label, None, cell) for label, cell in zip(labels, cells, strict=True)]
+
+    def nodes(self, frame: pd.DataFrame, mean: NDArray, sd: NDArray, count: int) -> tuple[NDArray, NDArray]:
+        if (edges := self.bands.edges) is None:
+            raise SpecificationError(
+                f"The rows of {self.name!r} share no bands, so it cannot respond. Use direct=True."
+            )
+        return np.repeat(edges.T[:, :, None], len(frame), axis=2), np.zeros((edges.shape[1], len(frame)))
 
     def as_numbers(self, values: NDArray) -> dict[str, NDArray]:
         if (codes := self.states(values)) is None:

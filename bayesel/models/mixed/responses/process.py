@@ -33,6 +33,11 @@ class Cell:
     upper: NDArray
     extra: Mapping[str, NDArray] = field(default_factory=dict)
 
+    def repeated(self, times: int) -> "Cell":
+        """For the same rows again and again."""
+        extra = {name: np.tile(values, times) for name, values in self.extra.items()}
+        return Cell(np.tile(self.lower, times), np.tile(self.upper, times), extra)
+
 
 @dataclass(frozen=True)
 class Piece:
@@ -106,7 +111,7 @@ class Process[E: Equation]:
     def write(self, values: NDArray) -> Columns:
         """Responses as the user's columns."""
         assert self.levels is not None
-        return {self.formula.written: self.levels.write(values)}
+        return responses.write(self.formula, self.levels, values)
 
     def read_value(self, value: Label) -> NDArray:
         """A response that a user names, as in ``given=``."""
@@ -127,12 +132,18 @@ class Process[E: Equation]:
             for code, label in enumerate(labels)
         ]
 
+    def nodes(self, frame: pd.DataFrame, mean: NDArray, sd: NDArray, count: int) -> tuple[NDArray, NDArray]:
+        """Responses and log weights, with nodes first, for a sum or an integral over what the response could be."""
+        pieces = self.pieces(frame, for_mean=False)
+        possible = np.array([np.broadcast_to(piece.possible, len(frame)) for piece in pieces])
+        return np.arange(len(pieces))[:, None] + np.zeros(len(frame)), np.where(possible, 0.0, -np.inf)
+
     def as_numbers(self, values: NDArray) -> dict[str, NDArray]:
         """Responses as named vectors, for predictive checks."""
         return {self.name: values}
 
     def observed(self) -> dict[str, Observed]:
-        exact, column = (self.cell.lower == self.cell.upper)[0], self.formula.response.name
+        exact, column = (self.cell.lower == self.cell.upper)[0], self.formula.response_name
         return {
             name: Observed(column + name.removeprefix(self.name), x, exact)
             for name, x in self.as_numbers(self.seen).items()

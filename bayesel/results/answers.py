@@ -1,0 +1,33 @@
+"""What every answer shares: its refusal to give what the data cannot estimate."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import NDArray
+
+from bayesel.errors import ConvergenceWarning, IdentificationWarning, listing, warn
+from bayesel.results.contract import OfParameters
+from bayesel.results.findings import Uncertain
+
+_NEGLIGIBLE = 1e-3  # Of a standard error. Terms that are collinear only to single precision stay below it.
+
+
+def answer(fit: Uncertain, function: OfParameters, level: float, own: Sequence[int] = ()) -> NDArray:
+    """As ``summarise``, for a function that is built on predictors."""
+    found = fit.summarise(function, level, own)
+    if dropped := [f"{design.name}[{label}]" for design in fit.core.designs for label in design.dropped]:
+        moved = np.abs(function(np.append(fit.centre, 1.0)) - function(fit.centre))
+        if (hidden := moved > np.fmax(_NEGLIGIBLE * found[1], 1e-6 * np.abs(found[0]))).any():
+            found[:, hidden] = np.nan
+            warn(
+                f"Some answers are NaN, because the data cannot estimate them: they depend on {listing(dropped)}, "
+                "dropped as constant or collinear. An empty cell of an interaction is a common cause.",
+                IdentificationWarning,
+            )
+    if (np.isfinite(found[0]) & np.isnan(found[1])).any():
+        warn(
+            "Some answers have no standard error, because they depend on a parameter that has none. They hold only "
+            "at the point where the fit stopped.",
+            ConvergenceWarning,
+        )
+    return found

@@ -1,0 +1,84 @@
+"""The rows that an answer is averaged over: their weights, their groups, and which of them count."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Self, cast
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+from scipy import sparse
+
+from bayesel.design.columns import Data, Label, as_frame, column, exact, numbers
+from bayesel.design.labels import as_factor
+from bayesel.errors import DataError, DataWarning, warn
+from bayesel.results.contract import Core, OfParameters
+
+type By = str | Sequence[str] | None
+
+
+@dataclass(frozen=True)
+class Population:
+    """``groups`` numbers each row's place in ``keys``, which are values of the columns ``by``."""
+
+    frame: pd.DataFrame
+    is_new: bool
+    weights: NDArray
+    by: list[str]
+    groups: NDArray
+    keys: list[tuple[Label, ...]]
+
+    @classmethod
+    def of(cls, core: Core, data: Data | None, by: By) -> Self:
+        frame = core.sample.frame if data is None else as_frame(data)
+        if not len(frame):
+            raise DataError("The data have no rows to average over.")
+        weights = core.sample.weights if data is None else _weights(frame, core.arguments.get("weights"))
+        names = [] if by is None else list(by) if isinstance(by, list | tuple) else [cast(str, by)]
+        return cls(frame, data is not None, weights, names, *_groups(frame, names))
+
+    def averager(self, counted: NDArray) -> OfParameters:
+        """From (rows,) or (labels, rows) to (labels, groups). Rows that are not counted may hold NaN."""
+        weights, groups, count = self.weights * counted, self.groups, len(self.keys)
+        used, totals = np.flatnonzero(weights), np.bincount(groups, weights, count)
+        matrix = sparse.csr_array((weights[used] / totals[groups[used]], (groups[used], used)), (count, len(groups)))
+        return lambda values: np.where(totals > 0, (matrix @ np.atleast_2d(values).T).T, np.nan)
+
+
+def defined(values: NDArray) -> NDArray:
+    """The rows that have a prediction."""
+    return np.isfinite(np.atleast_2d(values)).all(axis=0)
+
+
+def warn_of_uncounted(counted: NDArray) -> None:
+    if not counted.all():
+        warn(
+            f"{(~counted).sum():,} of {len(counted):,} rows lack a value that the prediction needs, and are not in the "
+            "average.",
+            DataWarning,
+        )
+
+
+def _weights(frame: pd.DataFrame, name: str | None) -> NDArray:
+    if name is None:
+        return np.ones(len(frame))
+    if name not in frame.columns:
+        raise DataError(f"The model is weighted, so the new data need column {name!r}. Set it to 1 for a plain mean.")
+    weights = numbers(column(frame, name))
+    if not (weights >= 0).all():
+        raise DataError(f"Weights in column {name!r} are negative or missing in the new data.")
+    return weights
+
+
+def _groups(frame: pd.DataFrame, by: Sequence[str]) -> tuple[NDArray, list[tuple[Label, ...]]]:
+    if not by:
+        return np.zeros(len(frame), int), [()]
+    factors = [as_factor(exact(frame, name, "by")) for name in by]
+    for factor in (factor for factor in factors if factor.isna().any()):
+        raise DataError(
+            f"Column {factor.name!r} in by= has missing values. Fill them, or pass data= without those rows."
+        )
+    distinct, groups = np.unique([factor.cat.codes for factor in factors], axis=1, return_inverse=True)
+    return groups.ravel(), [
+        tuple(f.cat.categories[code] for f, code in zip(factors, codes, strict=True)) for codes in distinct.T
+    ]
