@@ -5,6 +5,7 @@ import os
 import subprocess
 import sys
 from functools import partial
+from importlib.util import find_spec
 
 import arviz as az
 import numpy as np
@@ -17,8 +18,6 @@ import bayesel as bs
 from benchmarks import by_hand, common, peers
 from benchmarks.common import REGRESSORS, run_sections, selection_data, timed
 from tests.builders import cases
-
-importlib.util: find_spec
 
 
 def verdict(ratios, target):

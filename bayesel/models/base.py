@@ -1,11 +1,10 @@
 """What users can call on any model."""
 
-from collections.abc import Callable
 from concurrent.futures import Executor
 from dataclasses import replace
 from functools import cached_property
 from multiprocessing.context import BaseContext
-from typing import Any, Literal, Self
+from typing import Any, Literal
 
 import pandas as pd
 import pymc as pm
@@ -28,7 +27,6 @@ from bayesel.parallel import available_cores, threads
 from bayesel.results import arviz_groups
 from bayesel.results.contract import HasCore
 from bayesel.results.estimate import Estimate
-from bayesel.results.io.building import rebuild
 from bayesel.results.posterior import Posterior
 
 
@@ -50,10 +48,8 @@ class Model(HasCore):
         Linear constraints on coefficients. ``({"a[x]": 1, "b[x]": -1}, 0)`` makes two of them equal.
     """
 
-    def __reduce__(self) -> tuple[Callable[..., Self], tuple[object, ...], dict[str, object]]:
-        """A model travels as its arguments, which are far smaller than its arrays."""
-        own = {name: value for name, value in vars(self).items() if name not in ("_core", "pymc_model")}
-        return rebuild, (type(self), self._core.arguments, self._core.dialect), own
+    def __getstate__(self) -> dict[str, object]:
+        return {name: value for name, value in vars(self).items() if name != "pymc_model"}
 
     @cached_property
     def pymc_model(self) -> pm.Model:

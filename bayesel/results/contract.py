@@ -1,7 +1,9 @@
 """The contract between a model and everything that reads it: results, workflow and storage. It is internal."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -11,18 +13,20 @@ from numpy.typing import NDArray
 
 from bayesel.design import responses
 from bayesel.design.columns import Label, column, with_columns
-from bayesel.design.dialect import Dialect
+from bayesel.design.dialect import Dialect, speaking
 from bayesel.design.expressions import imposed
 from bayesel.design.formulas import Formula
 from bayesel.design.matrices import Design
 from bayesel.design.sample import Sample
 from bayesel.design.yes_no import binary, binary_labels
-from bayesel.errors import SpecificationError, notes_so_far, suggest, taking_notes
+from bayesel.errors import SpecificationError, collected_warnings, notes_so_far, suggest, taking_notes
 from bayesel.inference.problem import Problem
 
 COLUMNS = ["estimate", "std_error", "lower", "upper"]
 SELECTION_KINDS = ("selection", "population", "selected", "unselected", "zero_filled")
 KINDS = (*SELECTION_KINDS, "probabilities", "index", "mean", "log_odds_ratio")
+
+_being_built: ContextVar[type["HasCore"]] = ContextVar("being_built")
 
 type OfParameters = Callable[[NDArray], NDArray]  # A function of the parameter vector.
 type Drawn = Mapping[str, NDArray]  # Each equation's simulated response as numbers, NaN where it is not seen.
@@ -98,8 +102,11 @@ class ErrorShape:
 class Core(ABC):
     """All that bayesel knows of one model on one data set. A new model fills in the abstract methods."""
 
+    kind: type["HasCore"] = field(default_factory=lambda: _being_built.get())
+    """The class whose constructor made it."""
+
     arguments: Mapping[str, Any]
-    """The constructor's arguments, from which the model is built again: to vary it, pickle it or load it."""
+    """That constructor's arguments, from which the model is built again: to vary it, pickle it or load it."""
 
     sample: Sample
     """The rows in use, and their weights."""
@@ -228,6 +235,20 @@ class Core(ABC):
         scope = {name: value for formula in self.formulas for name, value in formula.extras.items()}
         return Dialect(scope, any(formula.format1 for formula in self.formulas))
 
+    def __reduce__(self) -> tuple[Callable[..., "Core"], tuple[object, ...]]:
+        """A core travels as its arguments, which are far smaller than its arrays."""
+        return _core_again, (self.kind, self.arguments, self.dialect)
+
+
+@contextmanager
+def _building(kind: type["HasCore"]) -> Iterator[None]:
+    token = _being_built.set(kind)
+    try:
+        with taking_notes():
+            yield
+    finally:
+        _being_built.reset(token)
+
 
 class HasCore:
     """Base of the models that users hold. They show only what users call, and keep the rest in a `Core`."""
@@ -236,10 +257,20 @@ class HasCore:
         self._core = core
 
     def __init_subclass__(cls) -> None:
-        """Its constructor keeps its warnings as the core's notes."""
+        """A core that its constructor makes learns the class, and keeps the warnings as notes."""
         if "__init__" in vars(cls):
-            cls.__init__ = taking_notes()(cls.__init__)  # type: ignore[method-assign]
+            cls.__init__ = _building(cls)(cls.__init__)  # type: ignore[method-assign]
 
 
 def core_of(model: HasCore) -> Core:
     return model._core  # noqa: SLF001
+
+
+def rebuild[M: HasCore](kind: type[M], arguments: Mapping[str, Any], dialect: Dialect) -> M:
+    """Build a model again, without repeating its warnings."""
+    with collected_warnings(), speaking(dialect):
+        return kind(**arguments)
+
+
+def _core_again(kind: type[HasCore], arguments: Mapping[str, Any], dialect: Dialect) -> Core:
+    return core_of(rebuild(kind, arguments, dialect))

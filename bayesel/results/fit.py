@@ -198,7 +198,7 @@ class Fit[T: Uncertain](HasFindings[T]):
         ----------
         path : str or path
         """
-        storage.save(self.model, self._findings, self._groups_to_save(), path)
+        storage.save(self._findings, self._groups_to_save(), path)
 
 
 def _request(kind: str, equation: str | None, given: Mapping[str, Label] | None, level: float) -> Request:

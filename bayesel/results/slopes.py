@@ -52,7 +52,7 @@ def bracket(predict: Callable[[NDArray, NDArray], NDArray], values: NDArray, fit
         change = np.abs(nearer - slope)
         agrees = (change <= _AGREEMENT * np.abs(nearer).max(axis=0)).all(axis=0)
         lost = (change * (high - low)[rows] <= _ROUNDING * np.abs(here[:, rows]).max(axis=0)).all(axis=0)
-        lost |= nearer_low == nearer_high
+        lost |= step[rows] < 64 * np.spacing(np.abs(values[rows]))
         smooth[rows[lost & was_growing & ~agrees]] = False
         going = ~(agrees | lost)
         was_growing = (np.abs(nearer).max(axis=0) > 1.1 * np.abs(slope).max(axis=0))[going]

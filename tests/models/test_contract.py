@@ -59,7 +59,9 @@ def test_a_model_is_one_frozen_record_and_shows_none_of_it(name):
 
 
 def test_each_member_of_the_contract_is_documented():
-    members = [member for name, member in vars(Core).items() if not name.startswith("_") and name != "association"]
+    members = [
+        member for name, member in vars(Core).items() if not name.startswith("_") and not isinstance(member, tuple)
+    ]
     assert members
     assert all(inspect.getdoc(member) for member in members)
 

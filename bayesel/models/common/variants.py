@@ -1,16 +1,18 @@
 """The same model again, with some of its arguments changed."""
 
 from collections.abc import Mapping
+from copy import copy
 
 import numpy as np
 
-from bayesel.results.contract import HasCore, core_of
-from bayesel.results.io.building import rebuild
+from bayesel.results.contract import HasCore, core_of, rebuild
 
 
 def vary[M: HasCore](model: M, **changes: object) -> M:
-    core = core_of(model)
-    return rebuild(type(model), {**core.arguments, **changes}, core.dialect)
+    """A user's own subclass may take other arguments, so it keeps its state and gets a new core."""
+    core, other = core_of(model), copy(model)
+    HasCore.__init__(other, core_of(rebuild(core.kind, {**core.arguments, **changes}, core.dialect)))
+    return other
 
 
 def holding[M: HasCore](model: M, values: Mapping[str, float]) -> M:

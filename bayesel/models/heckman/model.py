@@ -20,7 +20,7 @@ from bayesel.models.mixed.equations import Continuous, Equation, Multinomial, Pr
 from bayesel.models.mixed.model import MixedProcess, as_equation
 from bayesel.models.mixed.system import System, read_processes
 from bayesel.results.coefficients import TwoStep
-from bayesel.results.io.building import storable
+from bayesel.results.io.storable import storable
 
 
 class HeckmanCore(SystemCore):

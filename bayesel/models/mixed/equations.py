@@ -13,7 +13,7 @@ from bayesel.design.columns import Label
 from bayesel.design.formulas import Formula, parse
 from bayesel.design.responses import is_pair
 from bayesel.errors import SpecificationError, check_choice, checks_keywords, listing
-from bayesel.results.io.building import storable
+from bayesel.results.io.storable import storable
 
 type Limit = float | str | None
 Covariance = Literal["differenced", "structural", "iid"]

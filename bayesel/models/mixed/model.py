@@ -16,7 +16,7 @@ from bayesel.models.mixed.core import SystemCore
 from bayesel.models.mixed.equations import Continuous, Equation, formula_of, masked
 from bayesel.models.mixed.system import PROCESSES, System, read_processes
 from bayesel.ops.normal import MOST_DIMENSIONS
-from bayesel.results.io.building import storable
+from bayesel.results.io.storable import storable
 
 
 @storable

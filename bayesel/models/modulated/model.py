@@ -29,7 +29,7 @@ from bayesel.models.common.options import Constraints
 from bayesel.models.common.priors import Default, Priors, independent
 from bayesel.models.common.regressions import Regressions
 from bayesel.models.modulated.core import ModulatedCore
-from bayesel.results.io.building import storable
+from bayesel.results.io.storable import storable
 
 
 @storable

@@ -39,7 +39,7 @@ from bayesel.models.sieve.equations import (
     name_equations,
     read_response,
 )
-from bayesel.results.io.building import storable
+from bayesel.results.io.storable import storable
 
 
 @storable

@@ -14,11 +14,11 @@ from bayesel.design import format1
 from bayesel.design.dialect import Dialect, speaking
 from bayesel.errors import BayeselWarning, DataError, SpecificationError, collected_warnings, listing, warn
 from bayesel.inference.sampling.diagnostics import sampling_problems
-from bayesel.results.contract import Core, HasCore, core_of
+from bayesel.results.contract import Core, HasCore, core_of, rebuild
 from bayesel.results.findings import Chains, Findings, Maximum, Uncertain
 from bayesel.results.io import files
-from bayesel.results.io.building import STORABLE, builder, rebuild
 from bayesel.results.io.encoding import decode, encode
+from bayesel.results.io.storable import STORABLE
 
 _MISREAD = (
     "This fit was saved by a release that misread one of its formulas or columns. It opens as it was fitted, and so "
@@ -33,8 +33,8 @@ class Saved:
     groups: Mapping[str, xr.Dataset]
 
 
-def save(model: HasCore, findings: Uncertain, groups: Mapping[str, xr.Dataset], path: str | os.PathLike) -> None:
-    core, kind, results = findings.core, builder(type(model)).__name__, _results(findings)
+def save(findings: Uncertain, groups: Mapping[str, xr.Dataset], path: str | os.PathLike) -> None:
+    core, kind, results = findings.core, findings.core.kind.__name__, _results(findings)
     if kind not in STORABLE:
         raise SpecificationError(f"A fit of {kind} cannot be saved, because that class is not marked @storable.")
     if extras := core.dialect.scope:
