@@ -12,9 +12,8 @@ import pandas as pd
 from scipy import stats
 
 import bayesel as bs
-from bayesel.models.common.variants import vary
 from bayesel.parallel import map_tasks
-from bayesel.results.contract import core_of
+from bayesel.results.contract import core_of, vary
 from bayesel.results.findings import findings_of
 from benchmarks.common import run_sections
 

@@ -57,5 +57,7 @@ class Format1Terms:
 
     def matrix(self, columns: Mapping[str, pd.Series], count: int) -> NDArray:
         frame = self._frame(columns, count)
+        # formulae would expect every level of an ordered factor in the new rows.
+        frame = with_columns(frame, {name: frame[name].cat.as_unordered() for name in self._types if name in frame})
         parts = [np.reshape(term.eval_new_data(frame), (count, len(term.labels))).T for term in self._terms]
         return np.vstack([np.empty((0, count)), *parts])

@@ -89,7 +89,7 @@ def _column_for(expression: Expression) -> str:
 def at_limits(values: NDArray, limits: Sequence[NDArray], source: pd.DataFrame) -> NDArray:
     """Move values onto the limits that they miss only by rounding: in single precision, if ``source`` was in that."""
     stored = [x.to_numpy() for name in source.columns if is_number(x := column(source, name))]
-    with np.errstate(over="ignore"):
+    with np.errstate(all="ignore"):
         single = any((x % 1).any() and np.array_equal(x, x.astype(np.float32), equal_nan=True) for x in stored)
     tolerance = 0.0 if reads_format1() else 2 * np.finfo(np.float32 if single else float).eps
     for limit in limits:

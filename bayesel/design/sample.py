@@ -40,7 +40,7 @@ class Sample:
         """Whether the weights are unlikely to count rows: fractional, or large in data that are no table of counts."""
         if (self.weights % 1).any():
             return True
-        if self.weights.mean() < _LARGE_WEIGHT:
+        if self.weights.mean() < _LARGE_WEIGHT or not np.ptp(self.weights):
             return False
         rows = self.frame[[key for key in self.needed if key != name]]
         return bool(rows.duplicated().any() or (rows.nunique() > max(_MANY_VALUES, len(rows) / 2)).any())

@@ -19,7 +19,8 @@ from bayesel.inference.parameters.layout import Layout
 from bayesel.inference.parameters.priors import JointPrior
 from bayesel.inference.parameters.restrictions import Constraint, Restrictions, restrict
 from bayesel.inference.parameters.space import Space
-from bayesel.inference.sampling.nuts import Tuning
+from bayesel.inference.sampling import groups
+from bayesel.inference.sampling.atlas import Density
 from bayesel.parallel import threads
 
 # The likelihood alone; with the prior; and with the Jacobian too, which makes it a density of the coordinates.
@@ -37,7 +38,6 @@ class Problem:
     plan: Plan
     hierarchies: Sequence[Hierarchy]
     derived: Sequence[Derived]
-    tuning: Tuning  # The sampler's defaults.
 
     @cached_property
     def derived_names(self) -> list[str]:
@@ -76,6 +76,14 @@ class Problem:
         check_choice("value of search", search, (True, False))
         with threads():
             return find_modes(self.objective(target, start), self.plan, search, given_start=start is not None)
+
+    def posterior_modes(self, start: NDArray | None, search: bool) -> Sequence[tuple[Density, Mode]]:
+        """With any group effects integrated out, roughly. Each comes with the density to sample near it."""
+        modes = self.modes("posterior", start, search)
+        if not self.hierarchies:
+            return [(mode.objective, mode) for mode in modes]
+        with threads():
+            return groups.find_modes(modes[0], self.hierarchies, self.plan.detours if search else ())
 
     def check_fixed(self) -> None:
         """Refuse fixed values that are possible one by one, but not together."""

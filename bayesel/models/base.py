@@ -1,7 +1,6 @@
 """What users can call on any model."""
 
 from concurrent.futures import Executor
-from dataclasses import replace
 from functools import cached_property
 from multiprocessing.context import BaseContext
 from typing import Any, Literal
@@ -18,6 +17,7 @@ from bayesel.errors import (
 )
 from bayesel.inference.optimize.covariance import CovarianceOptions
 from bayesel.inference.parameters.layout import Params
+from bayesel.inference.sampling.nuts import Tuning
 from bayesel.inference.sampling.workers import Workers
 from bayesel.models.common import fitting
 from bayesel.models.common.options import read_params
@@ -75,15 +75,15 @@ class Model(HasCore):
         progressbar: bool = True,
         mp_ctx: str | BaseContext | None = None,
     ) -> Posterior:
-        """Sample the posterior by NUTS, started and preconditioned from its highest mode.
+        """Sample the whole posterior: by NUTS within a mode, and by Metropolis steps between modes.
 
         Ctrl-C stops the sampler and returns the draws so far.
 
         Parameters
         ----------
         draws, tune : int, optional
-            Draws to keep, and tuning steps before them, in each chain: 1,000 and 300, or 1,500 and 400 for a
-            `CopulaSieve` with a sieve.
+            Draws to keep, and tuning steps before them, in each chain: 1,000 and up to 300. Tuning ends early
+            on a posterior that is nearly normal.
         chains : int
             The number of chains.
         random_seed : int or numpy.random.Generator, optional
@@ -91,12 +91,12 @@ class Model(HasCore):
         cores : int, optional
             Chains to run at once. By default, one for each core.
         target_accept : float, optional
-            Raise it towards 1 to remove divergences, at the cost of time. By default 0.85, or 0.993 if tuning shows
-            that the posterior is far from normal, or 0.9 for a sieve.
+            Raise it towards 1 to remove divergences, at the cost of time. By default it is 0.8, and a nearly normal
+            posterior takes one long step for each draw.
         max_treedepth : int
             A draw takes at most ``2 ** max_treedepth`` steps.
         start, search
-            How to find the mode, as for `mle`. A model with group effects has no search for other modes.
+            How to find the modes, as for `mle`. Without the search, only the one that ``start`` leads to is sampled.
         progressbar : bool
             Whether to show progress.
         mp_ctx : str or multiprocessing context, optional
@@ -109,7 +109,8 @@ class Model(HasCore):
         check_count("chains", chains)
         asked = {"draws": draws, "tune": tune, "target_accept": target_accept, "max_treedepth": max_treedepth}
         given: dict[str, Any] = {name: value for name, value in asked.items() if value is not None}
-        tuning, streams = replace(self._core.problem.tuning, **given), generator(random_seed).spawn(chains)
+        given["may_stop"] = tune is None
+        tuning, streams = Tuning(**given), generator(random_seed).spawn(chains)
         workers = Workers(available_cores() if cores is None else cores, mp_ctx, progressbar)
         return Posterior(self, fitting.sample(self._core, tuning, streams, workers, start, search))
 

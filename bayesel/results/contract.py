@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
+from copy import copy
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -274,3 +275,10 @@ def rebuild[M: HasCore](kind: type[M], arguments: Mapping[str, Any], dialect: Di
 
 def _core_again(kind: type[HasCore], arguments: Mapping[str, Any], dialect: Dialect) -> Core:
     return core_of(rebuild(kind, arguments, dialect))
+
+
+def vary[M: HasCore](model: M, **changes: object) -> M:
+    """A user's own subclass may take other arguments, so it keeps its state and gets a new core."""
+    core, other = core_of(model), copy(model)
+    HasCore.__init__(other, core_of(rebuild(core.kind, {**core.arguments, **changes}, core.dialect)))
+    return other

@@ -214,6 +214,7 @@ class Chains(Uncertain):
     thetas: NDArray
     statistics: Mapping[str, NDArray]
     simulation_error: float | None
+    pareto_k: float | None = None  # Of the weights, if these draws were asked for by reweighting others.
 
     label, spread = "NUTS", "posterior"
 

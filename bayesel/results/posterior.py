@@ -1,19 +1,31 @@
 """Draws from a posterior."""
 
-import warnings
+import inspect
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayesel.errors import Seed, checks_keywords
-from bayesel.results import arviz_groups
-from bayesel.results.contract import HasCore
-from bayesel.results.findings import Chains, describe
+from bayesel.errors import (
+    BayeselWarning,
+    Seed,
+    SpecificationError,
+    checks_keywords,
+    generator,
+    notes_so_far,
+    suggest,
+    taking_notes,
+    warn,
+)
+from bayesel.results import arviz_groups, prior_checks
+from bayesel.results.contract import HasCore, core_of, vary
+from bayesel.results.findings import Chains, describe, findings_of
 from bayesel.results.fit import Fit
+from bayesel.results.modes import find_modes
 from bayesel.results.summary import Summary
 
 if TYPE_CHECKING:
@@ -32,11 +44,13 @@ class Posterior(Fit[Chains]):
         The model that was fitted.
     simulation_error : float or None
         As for an `Estimate`, at the posterior mode.
+    pareto_k : float or None
+        For the result of `reweight`, the shape of the importance weights' tail.
     """
 
     def __init__(self, model: HasCore, chains: Chains, groups: Mapping[str, xr.Dataset] | None = None) -> None:
         super().__init__(model, chains)
-        self.simulation_error, self._saved_groups = chains.simulation_error, groups
+        self.simulation_error, self.pareto_k, self._saved_groups = chains.simulation_error, chains.pareto_k, groups
 
     def _groups_to_save(self) -> Mapping[str, xr.Dataset]:
         groups = {name: node.to_dataset() for name, node in self._tree.children.items() if name not in _RECOMPUTED}
@@ -51,6 +65,14 @@ class Posterior(Fit[Chains]):
     def nobs(self) -> int:
         """The number of rows used, whatever their weights."""
         return len(self._core.sample.frame)
+
+    @property
+    def modes(self) -> pd.DataFrame:
+        """A row for each mode that holds 1% of the posterior or more: its ``mass``, and the selection parameters there.
+
+        The draws of each such parameter are cut at the clear valleys of their density. The largest mode comes first.
+        """
+        return find_modes(self._findings).table
 
     @cached_property
     def _tree(self) -> xr.DataTree:
@@ -121,21 +143,41 @@ class Posterior(Fit[Chains]):
         Returns
         -------
         pandas.DataFrame
-            The sensitivity to each, and a diagnosis. Above 0.05, the prior matters. A prior that is flat over its
-            range has no sensitivity to a power; `refit_priors` tests that kind.
+            The sensitivity to each, and a diagnosis. Above 0.05, the prior matters. No power changes a flat prior, so
+            one between two bounds is scaled on the unconstrained scale, and for another the default stands in.
         """
-        import arviz
+        return prior_checks.sensitivity(self._findings, options)
 
-        rows, layout = self._core.problem.likelihood, self._core.problem.layout
-        total = arviz_groups.sample_group(
-            {"observed": self._findings.each_draw(lambda theta: np.array(rows.value(theta)))}
-        )
-        effects = [name for name, block in layout.blocks.items() if block.kind == "effects"]
-        groups = {"posterior": self._tree["posterior"].to_dataset().drop_vars(effects), "log_prior": self._log_prior}
-        with warnings.catch_warnings(), np.errstate(invalid="ignore"):  # Fixed elements give 0 / 0, and are dropped.
-            warnings.filterwarnings("ignore", "DataTree.ds is deprecated", FutureWarning)  # It is ArviZ's own call.
-            table = arviz.psense_summary(xr.DataTree.from_dict({**groups, "log_likelihood": total}), **options)
-        return table.drop([layout.names[p] for p in self._core.problem.restrictions.fixed], errors="ignore")
+    def reweight(self, priors: Mapping[str, Any] | str | None, random_seed: Seed = None, **options: Any) -> "Posterior":
+        """The posterior under other priors, by Pareto-smoothed importance resampling of these draws.
+
+        It refits, and warns that it did, where Pareto's k exceeds 0.7, where under 5% of the draws would count, or
+        where the new priors favour a region that the draws have not seen.
+
+        Parameters
+        ----------
+        priors : dict, "flat" or None
+            As for a model's ``priors``. They replace all of its own, and None means the defaults.
+        random_seed : int or numpy.random.Generator, optional
+        **options
+            For ``fit()``, if it comes to that. By default it takes as many chains and draws as there are here.
+
+        Returns
+        -------
+        Posterior
+            With ``pareto_k``.
+        """
+        model, rng = cast(Any, vary(self.model, priors=priors)), generator(random_seed)
+        for name in options.keys() - (known := inspect.signature(model.fit).parameters):
+            raise SpecificationError(f"reweight() has no argument {name!r}. {suggest(name, known)}")
+        with taking_notes():
+            found = prior_checks.reweight(self._findings, core_of(model), rng)
+            if found.chains is not None:
+                return Posterior(model, found.chains)
+            warn(f"Refitted under the new priors, because reweighting is not reliable: {found.reason}.", BayeselWarning)
+            size = dict(zip(("chains", "draws"), self._findings.thetas.shape, strict=False))
+            chains = findings_of(model.fit(random_seed=rng, **size | options))
+            return Posterior(model, replace(chains, pareto_k=found.pareto_k, notes=chains.notes + notes_so_far()))
 
     @checks_keywords
     def posterior_predictive(self, draws: int | None = None, random_seed: Seed = None) -> xr.DataTree:
@@ -180,9 +222,10 @@ class Posterior(Fit[Chains]):
             .join(self._findings.diagnostics)
         )
         chains, draws = self._findings.thetas.shape[:2]
+        divergences = int(np.sum(self._findings.statistics.get("diverging", 0)))
         heading = [
             f"{type(self.model).__name__} model by NUTS, {self.nobs:,} rows",
-            f"{chains} chains of {draws:,} draws, {int(self._findings.statistics['diverging'].sum())} divergences",
+            f"{chains} chains of {draws:,} draws, {divergences} divergences",
             *([f"Simulation error of the log-likelihood {self.simulation_error:.2g}"] if self.simulation_error else []),
             f"{100 * level:g}% equal-tailed intervals",
         ]

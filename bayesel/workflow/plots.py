@@ -67,7 +67,7 @@ def _has_intervals(frame: object) -> bool:
 
 
 def selection(posterior: Posterior, name: str | None = None, ax: Axes | None = None) -> Figure:
-    """The prior and the posterior of the parameters that measure selection.
+    """The prior and the posterior of the parameters that measure selection, and the shares of any modes.
 
     Parameters
     ----------
@@ -86,7 +86,7 @@ def selection(posterior: Posterior, name: str | None = None, ax: Axes | None = N
         check_choice("parameter", item, draws)
     if not (names := [item for item in names if np.ptp(draws[item]) > 0]):
         raise SpecificationError("There is no free selection parameter to plot.")
-    prior = None
+    prior, modes = None, posterior.modes
     if core.arguments["priors"] != "flat":
         thetas = problem.draw_prior(4000, np.random.default_rng(0))
         prior = pd.DataFrame(problem.with_derived(thetas), columns=problem.names)
@@ -99,8 +99,11 @@ def selection(posterior: Posterior, name: str | None = None, ax: Axes | None = N
             panel.stairs(
                 counts / (len(prior) * np.diff(edges)), edges, fill=True, color=_OTHER, alpha=0.4, label="prior"
             )
-        panel.hist(draws[item].ravel(), 40, density=True, color=_MAIN, alpha=0.8, label="posterior")
+        panel.hist(draws[item].ravel(), 60, density=True, color=_MAIN, alpha=0.8, label="posterior")
         panel.set(xlabel=_text(item), ylabel="density")
+        for mass, place in zip(modes["mass"], modes[item], strict=True) if len(modes) > 1 and item in modes else ():
+            panel.axvline(place, color=_GUIDE, linestyle=":")
+            panel.text(place, 1.01, f"{mass:.0%}", ha="center", transform=panel.get_xaxis_transform())
     panels[0].legend(frameon=False)
     return figure
 

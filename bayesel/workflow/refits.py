@@ -7,7 +7,7 @@ graphs, and all processes share the kernels' disk cache.
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Any, Literal, cast
 
 import numpy as np
 import pandas as pd
@@ -32,14 +32,17 @@ from bayesel.inference.parameters.layout import Params
 from bayesel.models.base import Model
 from bayesel.models.common.options import read_params
 from bayesel.models.common.priors import Priors
-from bayesel.models.common.variants import holding, vary
+from bayesel.models.common.variants import holding
 from bayesel.parallel import map_tasks
-from bayesel.results.contract import core_of
+from bayesel.results import prior_checks
+from bayesel.results.contract import core_of, vary
 from bayesel.results.estimate import Estimate
 from bayesel.results.findings import findings_of
 from bayesel.results.posterior import Posterior
 
 Method = Literal["mle", "map", "fit"]
+
+_FEWEST_DRAWS = 0.5  # The share of reweighted draws that must stay effective, for them to stand in for a refit.
 
 
 @dataclass(frozen=True)
@@ -66,9 +69,13 @@ class _Refit:
         tasks = list(zip(models.values(), generator(random_seed).spawn(len(models)), strict=True))
         results = dict(zip(models, map_tasks(self, tasks, executor, progressbar, "Refitting"), strict=True))
         for label, (_, caught) in results.items():
-            for message, category in caught:
-                warn(f"For {label!r}: {message}", category)
+            _pass_on(label, caught)
         return {label: fit for label, (fit, _) in results.items()}
+
+
+def _pass_on(label: object, caught: Sequence[tuple[str, type[BayeselWarning]]]) -> None:
+    for message, category in caught:
+        warn(f"For {label!r}: {message}", category)
 
 
 def _refit(method: str, options: Mapping[str, Any], executor: Executor | None) -> _Refit:
@@ -82,10 +89,11 @@ def _check_model(model: object) -> None:
 
 
 def refit_priors(
-    model: Model,
+    model: Model | Posterior,
     priors: Mapping[str, Priors],
     *,
     method: Literal["fit", "map"] = "fit",
+    reweight: bool = True,
     random_seed: Seed = None,
     executor: Executor | None = None,
     progressbar: bool = True,
@@ -95,10 +103,14 @@ def refit_priors(
 
     Parameters
     ----------
-    model : Model
+    model : Model or Posterior
+        A posterior stands for its model, and its draws are the ones to reweight.
     priors : dict
         For each label, what to pass as ``priors=`` in place of the model's own. None means the defaults.
     method : {"fit", "map"}
+    reweight : bool
+        Whether to sample under the first priors only, and reach the others by `Posterior.reweight` wherever that is
+        reliable and leaves half of the draws effective. Such a posterior has a ``pareto_k``.
     random_seed : int or numpy.random.Generator, optional
     executor : concurrent.futures.Executor, optional
         Runs the fits.
@@ -111,12 +123,28 @@ def refit_priors(
     dict
         A fit for each label, ready for `table` or `compare`.
     """
+    source, model = (model, cast(Model, model.model)) if isinstance(model, Posterior) else (None, model)
     _check_model(model)
     check_choice("method", method, ("fit", "map"))
+    check_choice("value of reweight", reweight, (True, False))
     if not isinstance(priors, Mapping):
         raise SpecificationError("priors must map a label to each set of priors, as in {'default': None, ...}.")
     models = {label: vary(model, priors=prior) for label, prior in priors.items()}
-    return _refit(method, options, executor).run(models, random_seed, executor, progressbar)
+    refit, rng = _refit(method, options, executor), generator(random_seed)
+    fits: dict[str, Posterior | Estimate] = {}
+    if method == "fit" and reweight and models:
+        if source is None or options:  # Options such as draws= would not hold for a posterior that is there already.
+            first = next(iter(models))
+            fits = refit.run({first: models[first]}, rng, executor, progressbar)
+            source = cast(Posterior, fits[first])
+        for label in (label for label in models if label not in fits):
+            with collected_warnings() as caught:
+                found = prior_checks.reweight(findings_of(source), core_of(models[label]), rng, _FEWEST_DRAWS)
+            if found.chains is not None:
+                fits[label] = Posterior(models[label], found.chains)
+                _pass_on(label, caught)
+    fits |= refit.run({label: item for label, item in models.items() if label not in fits}, rng, executor, progressbar)
+    return {label: fits[label] for label in models}
 
 
 def sensitivity_curve(

@@ -59,7 +59,8 @@ class Table:
             lines += [" & ".join(cell.translate(str.maketrans(_LATEX)) for cell in row) + r" \\" for row in rows]
             lines.append(r"\hline")
         notes = [line.translate(str.maketrans(_LATEX)) for note in self._notes for line in textwrap.wrap(note, 80)]
-        lines += [f"\\multicolumn{{{count}}}{{l}}{{\\footnotesize {line}}} \\\\" for line in notes]
+        stacked = r" \\ ".join(notes)
+        lines.append(rf"\multicolumn{{{count}}}{{l}}{{\footnotesize\shortstack[l]{{{stacked}}}}}")
         return "\n".join([*lines, r"\end{tabular}"])
 
     __repr__ = to_text

@@ -5,8 +5,7 @@ from scipy import stats
 
 import bayesel as bs
 from bayesel.inference.sampling import groups
-from bayesel.models.common.variants import vary
-from bayesel.results.contract import core_of
+from bayesel.results.contract import core_of, vary
 from builders.helpers import assert_recovers, quiet, short_fit
 from builders.systems import grouped_selection
 
@@ -56,7 +55,7 @@ def test_crossed_and_nested_effects_match_their_exact_marginal_posterior():
 def test_the_samplers_density_has_the_right_gradient_and_is_that_of_the_pymc_model():
     model, rng = heckman(DATA[DATA.school < 4]), np.random.default_rng(0)
     problem = core_of(model).problem
-    density, mode = groups.settle(problem.modes("posterior", search=False)[0], problem.hierarchies)
+    density, mode = groups.find_modes(problem.modes("posterior", search=False)[0], problem.hierarchies, ())[0]
     (hierarchy,), logp, gaps = (
         problem.hierarchies,
         model.pymc_model.compile_logp(vars=model.pymc_model.potentials, mode="FAST_COMPILE"),

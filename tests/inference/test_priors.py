@@ -4,8 +4,7 @@ import pytest
 from scipy import stats
 
 import bayesel as bs
-from bayesel.models.common.variants import vary
-from bayesel.results.contract import core_of
+from bayesel.results.contract import core_of, vary
 from builders.helpers import FIND_MAP, assert_same_fit, case, case_mle, quiet, selection_data
 
 DATA = selection_data(200)

@@ -7,8 +7,7 @@ from scipy import stats
 
 import bayesel as bs
 from bayesel.models.common.options import read_params
-from bayesel.models.common.variants import vary
-from bayesel.results.contract import core_of
+from bayesel.results.contract import core_of, vary
 from builders.helpers import assert_gradient, assert_recovers, assert_same_fit, quiet, short_fit
 from builders.systems import SYSTEMS, simulated
 

@@ -7,8 +7,7 @@ from scipy import integrate, special, stats
 
 import bayesel as bs
 from bayesel.models.common.options import read_params
-from bayesel.models.common.variants import vary
-from bayesel.results.contract import core_of
+from bayesel.results.contract import core_of, vary
 from builders import cases
 from builders.helpers import assert_gradient, assert_recovers, case, case_mle, quiet, selection_data, short_fit
 

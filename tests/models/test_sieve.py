@@ -7,8 +7,7 @@ from scipy import integrate, special, stats
 
 import bayesel as bs
 from bayesel.models.common.options import read_params
-from bayesel.models.common.variants import vary
-from bayesel.results.contract import core_of
+from bayesel.results.contract import core_of, vary
 from builders.helpers import assert_gradient, assert_recovers, quiet, selection_data, short_fit
 
 COPULAS = {"gaussian": -0.6, "clayton": 2.0, "frank": 5.0, "gumbel": 1.8, "joe": 2.2}

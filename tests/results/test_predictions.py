@@ -7,8 +7,7 @@ import pytest
 from scipy import stats
 
 import bayesel as bs
-from bayesel.models.common.variants import vary
-from bayesel.results.contract import core_of
+from bayesel.results.contract import core_of, vary
 from bayesel.results.findings import findings_of
 from builders import cases
 from builders.helpers import case_mle, quiet, selection_data, short_fit

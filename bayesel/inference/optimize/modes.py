@@ -10,6 +10,8 @@ from bayesel.errors import DataError
 from bayesel.inference.optimize.newton import LOOSE, Mode, climb, summit
 from bayesel.inference.optimize.objective import Objective
 
+type Detour = Mapping[int, float]  # Coordinates, by the positions of their parameters.
+
 _SAME = 0.05  # Two tops are one mode if the curvature puts them this near in log density.
 
 
@@ -19,11 +21,13 @@ class Plan:
 
     Each of ``stages`` lists parameters to hold at their start while the others move. Each of ``detours`` sets some
     parameters' coordinates far from the first mode, lets the others adapt, and then frees them all.
+    ``ridges`` are the parameters whose posterior may be far from normal, while the rest are near it given those.
     """
 
     stages: Sequence[NDArray] = ()
-    detours: Sequence[Mapping[int, float]] = ()
+    detours: Sequence[Detour] = ()
     scouts: int = 4000  # On much more data than this, the rough work is done on so many rows.
+    ridges: Sequence[int] = ()
 
 
 def find_modes(objective: Objective, plan: Plan, search: bool, given_start: bool) -> list[Mode]:
@@ -44,10 +48,11 @@ def find_modes(objective: Objective, plan: Plan, search: bool, given_start: bool
     return [best, *(mode for mode in others if mode.converged)]
 
 
-def _explore(modes: list[Mode], objective: Objective, point: NDArray, detours: Sequence[Mapping[int, float]]) -> None:
+def _explore(modes: list[Mode], objective: Objective, point: NDArray, detours: Sequence[Detour]) -> None:
     for detour in detours:
-        if (start := _detour(objective, point, detour)) is not None:
-            _add(modes, objective, start)
+        start, held = displace(objective, point, detour)
+        if held.any():
+            _add(modes, objective, climb(objective, start, held, 100 * LOOSE)[0])
 
 
 def _represents(scouted: Mode, whole: Mode) -> bool:
@@ -92,13 +97,11 @@ def _scout(objective: Objective, count: int) -> Objective:
     return objective.on(replace(sample, weights=sample.weights * objective.total_weight / sample.weights.sum()))
 
 
-def _detour(objective: Objective, point: NDArray, detour: Mapping[int, float]) -> NDArray | None:
-    held = np.isin(objective.space.free, list(detour))
-    if not held.any():
-        return None
-    coordinates = objective.coordinates(point)
+def displace(objective: Objective, point: NDArray, detour: Detour) -> tuple[NDArray, NDArray]:
+    """The point with the detour's coordinates, and which those are."""
+    held, coordinates = np.isin(objective.space.free, list(detour)), objective.coordinates(point)
     coordinates[held] = [detour[position] for position in objective.space.free[held]]
-    return climb(objective, np.where(held, objective.point(coordinates), point), held, 100 * LOOSE)[0]
+    return np.where(held, objective.point(coordinates), point), held
 
 
 def _add(modes: list[Mode], objective: Objective, start: NDArray) -> None:

@@ -54,6 +54,11 @@ class Mode:
         return np.column_stack([directions[:, ~measured], np.eye(len(self.point))[:, self.at_wall]])
 
     @property
+    def log_mass(self) -> float:
+        """Laplace's approximation of the density's integral about it, up to a constant."""
+        return float(self.value + np.log(np.linalg.norm(self.root, axis=0)).sum())
+
+    @property
     def scaled_gradient(self) -> float:
         return float(np.sum((self.gradient @ self.root) ** 2)) / self.objective.row_weight
 

@@ -86,6 +86,11 @@ class Term:
     def describe(self) -> list[str]:
         return ["Flat"] * len(self.own)
 
+    @property
+    def is_flat(self) -> bool:
+        """Whether no power of it differs from it."""
+        return type(self) is Term
+
     def variable(self, theta: Tensor, bounds: tuple[NDArray, NDArray], **options: Any) -> Tensor:
         """Add the variable to the PyMC model on the stack."""
         return pm.Flat(self.name, **options)
@@ -124,6 +129,12 @@ class Independent(Term):
 
     def describe(self) -> list[str]:
         return [str(self.distribution)] * len(self.own)
+
+    @property
+    def is_flat(self) -> bool:
+        return self.distribution.name in ("Uniform", "HalfFlat") or (
+            self.distribution.name == "Beta" and all((x == 1).all() for x in self.distribution.values.values())
+        )
 
     def variable(self, theta: Tensor, bounds: tuple[NDArray, NDArray], **options: Any) -> Tensor:
         family, arguments = getattr(pm, self.distribution.name), self.distribution.values
@@ -250,6 +261,10 @@ class LKJ(Term):
         alone = len(self.own) == 1 and self.eta == 1
         return ["Uniform(lower=-1, upper=1)" if alone else f"LKJ(eta={self.eta:g})"] * len(self.own)
 
+    @property
+    def is_flat(self) -> bool:
+        return self.eta == 1
+
     def variable(self, theta: Tensor, bounds: tuple[NDArray, NDArray], **options: Any) -> Tensor:
         if self.eta == 1 and not (self.is_complete and len(self.own) > 1):
             return pm.Uniform(self.name, -1, 1, **options)
@@ -298,3 +313,8 @@ class JointPrior:
         """Each term's log density, up to a constant, at each row of ``thetas``."""
         spare = np.zeros(thetas.shape[1])
         return {term.name: np.array([term.add_gradient(theta, spare) for theta in thetas]) for term in self.terms}
+
+    def log_density(self, thetas: NDArray) -> NDArray:
+        """Their sum, which is minus infinity outside the supports."""
+        inside = ((self.lower <= thetas) & (thetas <= self.upper)).all(axis=1)
+        return np.where(inside, sum(self.log_densities(thetas).values()), -np.inf)

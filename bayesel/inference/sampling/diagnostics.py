@@ -29,7 +29,7 @@ def convergence_table(draws: NDArray, names: Sequence[str]) -> pd.DataFrame:
 def sampling_problems(table: pd.DataFrame, statistics: Mapping[str, NDArray]) -> list[str]:
     """What is wrong, and what to try."""
     problems = []
-    if divergences := int(statistics["diverging"].sum()):
+    if divergences := int(np.sum(statistics.get("diverging", 0))):
         problems.append(
             f"{divergences} draws diverged, so part of the posterior may be missed. Try target_accept=0.999, "
             "or more informative priors."
@@ -47,6 +47,6 @@ def sampling_problems(table: pd.DataFrame, statistics: Mapping[str, NDArray]) ->
         )
     if effective.isna().all():
         problems.append("The chains are too short to check, or never moved. Try more draws= and tune=.")
-    if (deep := statistics["reached_max_treedepth"].mean()) > 0.05:
+    if (deep := np.mean(statistics.get("reached_max_treedepth", 0))) > 0.05:
         problems.append(f"{deep:.0%} of the draws reached max_treedepth. Raise it, or try more informative priors.")
     return problems

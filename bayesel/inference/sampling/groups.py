@@ -10,12 +10,14 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+from bayesel.inference.optimize.modes import Detour, displace
 from bayesel.inference.optimize.newton import LOOSE, Mode, climb
 from bayesel.inference.optimize.objective import Objective
 from bayesel.inference.parameters.hierarchy import Hierarchy, conditional_map
+from bayesel.inference.sampling.atlas import Density
 
 _STEP = 1e-5
-_ROUNDS = 4
+_ROUNDS, _SETTLED = 6, 0.02
 
 
 @dataclass(frozen=True)
@@ -32,7 +34,7 @@ class Grouped:
 
     def __init__(self, objective: Objective, hierarchies: Sequence[Hierarchy], point: NDArray, theta: NDArray) -> None:
         """Approximate the likelihood around this point, with the group effects of ``theta``."""
-        self.objective, self._hierarchies = objective, hierarchies
+        self.objective, self.hierarchies = objective, hierarchies
         self._ends = np.cumsum([len(objective), *(hierarchy.effects.size for hierarchy in hierarchies)])
         effects = np.concatenate([hierarchy.effects.ravel() for hierarchy in hierarchies])
 
@@ -68,7 +70,7 @@ class Grouped:
     def _fill(self, theta: NDArray, point: NDArray) -> Sequence[tuple[NDArray, ...]]:
         """Write the effects into theta, and return the arguments that gave them."""
         arguments, shared = [], point[: self._ends[0]]
-        for k, (hierarchy, near) in enumerate(zip(self._hierarchies, self._approximations, strict=True)):
+        for k, (hierarchy, near) in enumerate(zip(self.hierarchies, self._approximations, strict=True)):
             z = point[self._ends[k] : self._ends[k + 1]].reshape(hierarchy.effects.shape)
             arguments.append(
                 (theta[hierarchy.sigma], theta[hierarchy.rho], z, near.pull + near.coupling @ shared, near.curvature)
@@ -88,7 +90,7 @@ class Grouped:
         def total(theta: NDArray) -> tuple[float, NDArray]:
             arguments = self._fill(theta, point)
             value, d_theta = self.objective.likelihood.total(theta)
-            for k, (hierarchy, near) in enumerate(zip(self._hierarchies, self._approximations, strict=True)):
+            for k, (hierarchy, near) in enumerate(zip(self.hierarchies, self._approximations, strict=True)):
                 pullback = conditional_map(len(hierarchy.sigma))[1]
                 log_prior, d_sigma, d_rho, d_z, d_pull = pullback(*arguments[k], d_theta[hierarchy.effects])
                 value += log_prior
@@ -102,16 +104,20 @@ class Grouped:
         return value, gradient
 
 
-class _Laplace(Objective):
-    """The density at z = 0, which is Laplace's approximation of the other parameters' marginal posterior."""
+class _Marginal(Objective):
+    """About the posterior of the other parameters: the density's mean at two opposite points where each z is 1 or -1.
+
+    At z = 0 it would miss how the groups' curvature changes, and so lie several standard deviations off.
+    """
 
     def __init__(self, density: Grouped) -> None:
         vars(self).update(vars(density.objective), curved=np.arange(len(density.objective)))
-        self._density, self._zeros = density, np.zeros(len(density) - len(density.objective))
+        self._density = density
+        self._signs = np.random.default_rng(0).choice([-1.0, 1.0], len(density) - len(density.objective))
 
     def __call__(self, point: NDArray) -> tuple[float, NDArray]:
-        value, gradient = self._density(np.r_[point, self._zeros])
-        return value, gradient[: len(point)]
+        (first, slope), (second, other) = (self._density(np.r_[point, z]) for z in (self._signs, -self._signs))
+        return (first + second) / 2, (slope + other)[: len(point)] / 2
 
     def hessian(self, point: NDArray, gradient: NDArray | None = None) -> NDArray:
         gradient = self(point)[1] if gradient is None else gradient
@@ -119,15 +125,35 @@ class _Laplace(Objective):
         return (rows + rows.T) / 2
 
 
-def settle(pooled: Mode, hierarchies: Sequence[Hierarchy]) -> tuple[Grouped, Mode]:
-    """From the mode without group effects, alternate between approximating and climbing."""
+def localise(point: NDArray, near: Density) -> tuple[Grouped, Objective]:
+    """Approximate the groups again at this point, from where an earlier approximation puts their effects."""
+    assert isinstance(near, Grouped)
+    density = Grouped(near.objective, near.hierarchies, point, near.theta(np.pad(point, (0, len(near) - len(point)))))
+    return density, _Marginal(density)
+
+
+def settle(point: NDArray, near: Grouped, held: NDArray | None = None) -> tuple[Grouped, Mode]:
+    """Alternate between approximating and climbing."""
+    for _ in range(_ROUNDS):
+        near, marginal = localise(before := point, near)
+        point, value, gradient = climb(marginal, point, held, 10 * LOOSE)
+        if np.abs(point - before).max() < _SETTLED:
+            break
+    return near, Mode(marginal, point, value, gradient, marginal.hessian(point, gradient))
+
+
+def find_modes(pooled: Mode, hierarchies: Sequence[Hierarchy], detours: Sequence[Detour]) -> list[tuple[Grouped, Mode]]:
+    """From the mode without group effects, and then by each detour. The highest comes first."""
     objective = pooled.objective
     # The pooled fit says nothing of the groups' scales and correlations, so those go back to their starts.
     own = np.concatenate([np.r_[hierarchy.sigma, hierarchy.rho] for hierarchy in hierarchies])
     point = np.where(np.isin(objective.space.free, own), 0.0, pooled.point)
-    theta = objective.theta(point)
-    for _ in range(_ROUNDS):
-        density = Grouped(objective, hierarchies, point, theta)
-        point, value, gradient = climb(laplace := _Laplace(density), point, tolerance=10 * LOOSE)
-        theta = density.theta(np.r_[point, np.zeros(len(density) - len(point))])
-    return density, Mode(laplace, point, value, gradient, laplace.hessian(point, gradient))
+    found = [settle(point, Grouped(objective, hierarchies, point, objective.theta(point)))]
+    for detour in detours:
+        near, (point, held) = found[0][0], displace(objective, found[0][1].point, detour)
+        if held.any():
+            near, far = settle(point, near, held)
+            near, mode = settle(far.point, near)
+            gaps = [(mode.point - other.point) @ other.hessian @ (other.point - mode.point) for _, other in found]
+            found += [(near, mode)] if np.isfinite(mode.value) and min(gaps) > 1 else []
+    return sorted(found, key=lambda item: -item[1].value)

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 import pymc as pm
@@ -15,6 +15,9 @@ from pymc.step_methods.hmc.quadpotential import QuadPotentialDiag
 from pytensor.compile.mode import Mode
 
 from bayesel.errors import DataError, check_count, check_fraction
+from bayesel.inference.sampling.atlas import Atlas, Density, Traveller
+
+type Steps = Iterator[tuple[NDArray, dict[str, Any]]]  # Each point, with PyMC's statistics.
 
 # ArviZ's name for each statistic, and PyMC's.
 STATISTICS = {
@@ -29,27 +32,27 @@ STATISTICS = {
 }
 
 _LONGEST_STEP = 1.35  # Three such steps pass half a turn. Longer ones would circle back to where they began.
-# A short tuned step, or one energy error this large, shows a posterior far from normal. Such a posterior tends to
-# have sharp regions that tuning has not met, where the usual step would diverge.
-_SHARP, _USUAL_TARGET, _CAREFUL_TARGET = 20.0, 0.85, 0.993
-_SHORT_STEPS = (0.8, 1.0)  # At the end of each window. Either alone lets an occasional chain slip through.
+_TARGET = 0.8
+_SHARP, _MOST_HALVINGS = 4.0, 8  # A step whose energy error is larger is taken again in halves, and so on.
+_DIVERGENT = 1000.0  # PyMC's own threshold.
 _WINDOWS = (0.05, 0.3, 0.7)  # Fractions of the tuning between which draws refine the coordinates.
+_JUMPS = 2  # Proposals of another chart, after each trajectory.
+_TRIALS = 40  # Quarter turns that must nearly all be accepted, for a posterior to count as normal.
+_ACCEPTED, _WORST_ERROR, _MOST_SUBSTEPS = 0.87, 2.0, 3
 _PRIOR_DRAWS = 5.0  # How many draws the current coordinates count for in each refinement.
-
-
-class Density(Protocol):
-    def __len__(self) -> int: ...
-    def __call__(self, point: NDArray) -> tuple[float, NDArray]: ...
-    def theta(self, point: NDArray) -> NDArray: ...
 
 
 @dataclass(frozen=True)
 class Start:
-    """A density, and a normal approximation of it: its mean, and a root of its first coordinates' covariance."""
+    """A density, and a normal approximation of it: its mean, and a root of its first coordinates' covariance.
+
+    Where that is not enough, an ``atlas`` takes its place.
+    """
 
     density: Density
     centre: NDArray
     root: NDArray
+    atlas: Atlas | None = None
 
 
 @dataclass(frozen=True)
@@ -58,6 +61,7 @@ class Tuning:
     tune: int = 300
     target_accept: float | None = None
     max_treedepth: int = 10
+    may_stop: bool = True  # Whether tuning ends as soon as it finds the posterior to be nearly normal.
 
     def __post_init__(self) -> None:
         check_count("draws", self.draws)
@@ -79,7 +83,7 @@ class Whitened:
         self.density, self.centre, self.root = density, centre, root
         self.scales = np.ones(len(centre) - len(root))
         self._recent: dict[bytes, tuple[float, NDArray]] = {}
-        self.steps = 0
+        self.steps, self.substeps, self.halves, self.turned_back = 0, 1, False, False
 
     def point(self, z: NDArray) -> NDArray:
         if not len(self.scales):
@@ -87,10 +91,18 @@ class Whitened:
         return self.centre + np.concatenate([self.root @ z[: len(self.root)], self.scales * z[len(self.root) :]])
 
     def evaluate(self, z: NDArray) -> tuple[float, NDArray]:
-        value, gradient = self.density(self.point(z))
+        return self._pull_back(*self.density(self.point(z)))
+
+    def _pull_back(self, value: float, gradient: NDArray) -> tuple[float, NDArray]:
         if not len(self.scales):
             return value, gradient @ self.root
         return value, np.concatenate([gradient[: len(self.root)] @ self.root, gradient[len(self.root) :] * self.scales])
+
+    def jump(self, traveller: Traveller, z: NDArray, rng: np.random.Generator) -> None:
+        """Let the density, which is the traveller, change its chart."""
+        for _ in range(_JUMPS):
+            if found := traveller.jump(self.point(z), self.recall(z)[0], rng):
+                self._recent = {z.tobytes(): self._pull_back(*found)}
 
     def recall(self, z: NDArray) -> tuple[float, NDArray]:
         """As ``evaluate``, but free for a point of the last trajectory."""
@@ -101,17 +113,46 @@ class Whitened:
         self._recent = {q.data.tobytes(): known}
         return State(q, p, p, gradient, 0.5 * p.dot(p) - value, value, 0)
 
+    def _move(self, state: State, angle: float, count: int) -> State:
+        z, p, gradient, part = state.q.data, state.p, state.q_grad, angle / count
+        cos, sin = math.cos(part), math.sin(part)
+        for _ in range(count):
+            p = p + 0.5 * part * (gradient + z)
+            z, p = cos * z + sin * p, cos * p - sin * z
+            value, gradient = self.evaluate(z)
+            p, self.steps = p + 0.5 * part * (gradient + z), self.steps + 1
+            if not math.isfinite(value):
+                break
+        energy = 0.5 * p.dot(p) - value
+        place = state.index_in_trajectory + (1 if angle > 0 else -1)
+        return State(
+            RaveledVars(z, state.q.point_map_info),
+            p,
+            p,
+            gradient,
+            energy if math.isfinite(energy) else math.inf,
+            value,
+            place,
+        )
+
+    @np.errstate(all="ignore")
     def step(self, epsilon: float, state: State) -> State:
-        self.steps += 1
-        epsilon, z = float(epsilon), state.q.data
-        cos, sin = math.cos(epsilon), math.sin(epsilon)
-        p = state.p + 0.5 * epsilon * (state.q_grad + z)
-        z, p = cos * z + sin * p, cos * p - sin * z
-        value, gradient = self._recent[z.tobytes()] = self.evaluate(z)
-        p += 0.5 * epsilon * (gradient + z)
-        energy = 0.5 * p.dot(p) - value if value < math.inf else math.inf  # NaN counts as a divergence.
-        place = state.index_in_trajectory + (1 if epsilon > 0 else -1)
-        return State(RaveledVars(z, state.q.point_map_info), p, p, gradient, energy, value, place)
+        """With ``halves``, a sharp region is crossed in shorter steps (Bou-Rabee, Carpenter, Kleppe and Liu, 2025).
+
+        That is exact if the way back would take as many. Where it would not, the trajectory ends, as at a U-turn.
+        """
+        angle, count = float(epsilon), self.substeps
+        end, coarser = self._move(state, angle, count), []
+        while self.halves and abs(end.energy - state.energy) > _SHARP and len(coarser) < _MOST_HALVINGS:
+            coarser, count = [count, *coarser], 2 * count
+            end = self._move(state, angle, count)
+        if abs(end.energy - state.energy) < _DIVERGENT and any(
+            abs(self._move(end, -angle, fewer).energy - end.energy) <= _SHARP for fewer in coarser
+        ):
+            self.turned_back = True
+            return end._replace(energy=math.inf)
+        self._recent[end.q.data.tobytes()] = end.model_logp, end.q_grad
+        return end
 
     def refine(self, draws: NDArray, gradients: NDArray) -> NDArray:
         """Rescale so that draws and gradients have one covariance, and return the last draw in the new coordinates.
@@ -151,19 +192,26 @@ def _placeholder(size: int) -> dict[str, Any]:
     return {"model": model, "initial_point": point, "logp_dlogp_func": function}
 
 
-def _stepper(whitened: Whitened, tuning: Tuning, target: float, rng: np.random.Generator) -> pm.NUTS:
+def _stepper(whitened: Whitened, rng: np.random.Generator, step_size: float, **options: Any) -> pm.NUTS:
     size = len(whitened.centre)
     step = pm.NUTS(
-        potential=QuadPotentialDiag(np.ones(size)),
-        step_scale=0.5 * size**0.25,
-        step_rand=_limit_step,
-        target_accept=target,
-        max_treedepth=tuning.max_treedepth,
-        **_placeholder(size),
+        potential=QuadPotentialDiag(np.ones(size)), step_scale=step_size * size**0.25, **options, **_placeholder(size)
     )
     step.integrator = whitened
-    step.setup_chain(rng, tuning.tune, tuning.draws)
+    step.setup_chain(rng, 0, 0)
     return step
+
+
+def _advance(step: pm.NUTS, whitened: Whitened, z: NDArray) -> tuple[NDArray, dict[str, Any]]:
+    before, whitened.turned_back = whitened.steps, False
+    point, (stats,) = step.step({"z": z})
+    if whitened.steps == before:  # PyMC's own integrator would sample its placeholder, and look healthy.
+        raise RuntimeError(
+            f"PyMC {pm.__version__} did not use bayesel's integrator, so its draws would be wrong. Install a "
+            "version of PyMC that this bayesel allows, or upgrade bayesel."
+        )
+    diverged = stats["diverging"] and not whitened.turned_back
+    return point["z"], stats | {"tree_size": whitened.steps - before, "diverging": diverged}
 
 
 def _start(whitened: Whitened, rng: np.random.Generator) -> NDArray:
@@ -177,36 +225,75 @@ def _start(whitened: Whitened, rng: np.random.Generator) -> NDArray:
     raise DataError("The posterior density is zero around its starting point. Check priors= and fixed=.")
 
 
-def run_chain(start: Start, tuning: Tuning, rng: np.random.Generator) -> Iterator[Callable[[], NDArray]]:
+def run_chain(start: Start, chain: int, tuning: Tuning, rng: np.random.Generator) -> Iterator[Callable[[], NDArray]]:
     """After each step, tuning included, yield a function that gives the parameters followed by the statistics."""
-    whitened = Whitened(start.density, start.centre, start.root)
-    target = tuning.target_accept or _USUAL_TARGET
-    step = _stepper(whitened, tuning, target, rng)
+    traveller = Traveller(start.atlas, chain) if start.atlas else None
+    if traveller is None:
+        whitened = Whitened(start.density, start.centre, start.root)
+    else:
+        whitened = Whitened(traveller, np.zeros(len(start.centre)), np.eye(len(start.root)))
     z = _start(whitened, rng)
-    first, *ends = (int(fraction * tuning.tune) for fraction in _WINDOWS)
-    short_steps = dict(zip(ends, _SHORT_STEPS, strict=True))
-    window: list[tuple[NDArray, NDArray]] = []
+    may_be_normal = traveller is None and tuning.target_accept is None and tuning.tune >= _TRIALS
+    turn = _quarter_turn(whitened, z, rng) if may_be_normal else None
+    steps = _turns(turn, whitened, z, tuning) if turn else _trajectories(whitened, traveller, z, tuning, rng)
 
     def record() -> NDArray:
-        return np.concatenate([start.density.theta(whitened.point(z)), [stats[name] for name in STATISTICS.values()]])
+        if traveller is not None:
+            stats["model_logp"] = traveller.log_posterior(whitened.point(z), whitened.recall(z)[0])
+        return np.concatenate([whitened.density.theta(whitened.point(z)), [stats[x] for x in STATISTICS.values()]])
 
+    for z, stats in steps:  # noqa: B007
+        yield record
+
+
+def _quarter_turn(whitened: Whitened, z: NDArray, rng: np.random.Generator) -> pm.NUTS | None:
+    """A tree of one step, if the posterior is so near normal that this gives all but independent draws."""
+    options = {"adapt_step_size": False, "max_treedepth": 1, "early_max_treedepth": 1}
+    step = _stepper(whitened, rng, math.pi / 2, **options)
+    for whitened.substeps in range(1, _MOST_SUBSTEPS + 1):
+        lost = 0.0
+        for _ in range(_TRIALS):
+            z, stats = _advance(step, whitened, z)
+            lost += 1 - stats["mean_tree_accept"] if abs(stats["max_energy_error"]) < _WORST_ERROR else _TRIALS
+            if lost > (1 - _ACCEPTED) * _TRIALS / whitened.substeps:
+                break
+        else:
+            return step
+    whitened.substeps = 1
+    return None
+
+
+def _turns(step: pm.NUTS, whitened: Whitened, z: NDArray, tuning: Tuning) -> Steps:
+    """There is nothing to tune, so only the first steps are needed, to forget the start."""
+    for number in range(tuning.tune + tuning.draws):
+        if not (tuning.may_stop and _TRIALS // 4 <= number < tuning.tune):
+            z, stats = _advance(step, whitened, z)
+        yield z, stats | {"reached_max_treedepth": False, "step_size_bar": math.pi / 2 / whitened.substeps}
+
+
+def _trajectories(
+    whitened: Whitened, traveller: Traveller | None, z: NDArray, tuning: Tuning, rng: np.random.Generator
+) -> Steps:
+    def restart() -> pm.NUTS:
+        return _stepper(
+            whitened, rng, 0.5, step_rand=_limit_step, target_accept=target, max_treedepth=tuning.max_treedepth
+        )
+
+    target = tuning.target_accept or _TARGET
+    step = restart()
+    first, *ends = (int(fraction * tuning.tune) for fraction in _WINDOWS)
+    window: list[tuple[NDArray, NDArray]] = []
     for number in range(tuning.tune + tuning.draws):
         if number in ends and len(window) >= 20:
             z, window = whitened.refine(*np.stack(window, axis=1)), []
-            step = _stepper(whitened, tuning, target, rng)
+            step = restart()
         if number == tuning.tune:
             step.stop_tuning()
-        before = whitened.steps
-        point, (stats,) = step.step({"z": z})
-        if whitened.steps == before:  # PyMC's own integrator would sample its placeholder, and look healthy.
-            raise RuntimeError(
-                f"PyMC {pm.__version__} did not use bayesel's integrator, so its draws would be wrong. Install a "
-                "version of PyMC that this bayesel allows, or upgrade bayesel."
-            )
-        z, stats["step_size_bar"] = point["z"], min(stats["step_size_bar"], _LONGEST_STEP)
+            whitened.halves = target >= _TARGET  # A lower target asks for speed before care.
+        z, stats = _advance(step, whitened, z)
+        stats["step_size_bar"] = min(stats["step_size_bar"], _LONGEST_STEP)
+        if traveller is not None:
+            whitened.jump(traveller, z, rng)
         if first <= number < ends[-1]:
             window.append((z, whitened.recall(z)[1]))
-            sharp = number > ends[0] and abs(stats["max_energy_error"]) > _SHARP
-            if tuning.target_accept is None and (sharp or stats["step_size_bar"] < short_steps.get(number + 1, 0)):
-                target = _CAREFUL_TARGET
-        yield record
+        yield z, stats

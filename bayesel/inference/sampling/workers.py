@@ -60,7 +60,7 @@ class _Job:
         start = self.start if isinstance(self.start, Start) else pickle.loads(self.start)
         with threads(1):
             for chain in chains:
-                steps = run_chain(start, self.tuning, self.streams[chain])
+                steps = run_chain(start, chain, self.tuning, self.streams[chain])
                 for number, record in enumerate(steps):
                     if number >= self.tuning.tune:
                         table[chain, number - self.tuning.tune] = record()
@@ -89,12 +89,17 @@ def sample(start: Start, tuning: Tuning, streams: Sequence[np.random.Generator],
                 job.run(range(len(streams)), show)
             else:
                 _run_workers(job, cores, context, show)
-        except KeyboardInterrupt:
-            if max(job.steps) < tuning.tune + 4:
+        except (KeyboardInterrupt, SystemError) as error:
+            if not _is_interrupt(error) or max(job.steps) < tuning.tune + 4:
                 raise
         progress.update(bar, completed=sum(job.steps), refresh=True)
     table = _finished(job)
     return Draws(table[..., :width], {name: table[..., width + k] for k, name in enumerate(STATISTICS)})
+
+
+def _is_interrupt(error: BaseException | None) -> bool:
+    """Ctrl-C within a kernel arrives as the cause of a SystemError."""
+    return error is not None and (isinstance(error, KeyboardInterrupt) or _is_interrupt(error.__cause__))
 
 
 def _context(start_method: str | BaseContext | None) -> BaseContext:

@@ -11,7 +11,6 @@ from bayesel.inference.parameters.derived import Derived
 from bayesel.inference.parameters.layout import Layout
 from bayesel.inference.parameters.restrictions import restrict
 from bayesel.inference.problem import Problem
-from bayesel.inference.sampling.nuts import Tuning
 from bayesel.models.common.indices import Indexer
 from bayesel.models.common.options import read_constraints, read_fixed
 from bayesel.models.common.priors import Default, joint_prior, named_positions, on_sources, read_priors
@@ -28,7 +27,6 @@ class Blueprint:
     plan: Plan = field(default_factory=Plan)
     fixed: Mapping[int, float] = field(default_factory=dict)  # What the model itself holds, to identify the rest.
     derived: Sequence[Derived] = ()
-    tuning: Tuning = field(default_factory=Tuning)
 
     def pose(self, arguments: Mapping[str, Any]) -> tuple[Problem, dict[str, Any]]:
         """The problem, and the constructor's arguments with those three as plain records that can be saved."""
@@ -55,7 +53,6 @@ class Blueprint:
             plan=self.plan,
             hierarchies=self.indexer.hierarchies(layout),
             derived=self.derived,
-            tuning=self.tuning,
         )
         if len(self.likelihood) < (size := len(problem.natural_space)):
             raise DataError(f"The model has {size} parameters but only {len(self.likelihood)} rows.")

@@ -6,6 +6,7 @@ from typing import Literal
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import special
 
 from bayesel.errors import (
     BayeselWarning,
@@ -20,16 +21,17 @@ from bayesel.errors import (
 from bayesel.inference.optimize.covariance import ROBUST, CovarianceOptions, covariance_root
 from bayesel.inference.optimize.newton import Mode
 from bayesel.inference.parameters.layout import Params
-from bayesel.inference.sampling import groups, workers
-from bayesel.inference.sampling.diagnostics import sampling_problems
-from bayesel.inference.sampling.nuts import Density, Start, Tuning
+from bayesel.inference.sampling import workers
+from bayesel.inference.sampling.nuts import Tuning
+from bayesel.inference.sampling.starts import prepare
 from bayesel.models.common.options import read_start
 from bayesel.parallel import threads
+from bayesel.results.checks import checked, warn_of_sampling_weights
 from bayesel.results.contract import Core
 from bayesel.results.findings import Chains, Maximum
+from bayesel.results.modes import LEAST_MASS, selection_positions
 
 _SIMULATION_ERROR = 0.5  # In log-likelihood. An error this large can change what a likelihood-ratio test says.
-_NEGLIGIBLE_MASS = 0.01
 _FEW_CLUSTERS = 30
 
 
@@ -103,36 +105,16 @@ def sample(
     if not len(problem.prior_space):
         raise SpecificationError("Every parameter is fixed, so there is nothing to sample.")
     warn_of_sampling_weights(core)
-    modes = problem.modes("posterior", read_start(problem, start), False if problem.hierarchies else search)
-    best = modes[0]
-    density: Density = best.objective
-    if problem.hierarchies:
-        with threads():
-            density, best = groups.settle(best, problem.hierarchies)
-    centre = np.pad(best.point, (0, len(density) - len(best.point)))
-    root = np.column_stack([best.root, 0.1 * best.unmeasured])
-    draws = workers.sample(Start(density, centre, root), tuning, streams, where)
+    found_modes = problem.posterior_modes(read_start(problem, start), search)
+    draws = workers.sample(prepare(found_modes, problem.plan.ridges), tuning, streams, where)
+    modes = [mode for _, mode in found_modes]
 
     with threads():
-        error = core.simulation_error(best.theta)
+        error = core.simulation_error(modes[0].theta)
     found = Chains(core, thetas=draws.thetas, statistics=draws.statistics, simulation_error=error, notes=())
-    for message in sampling_problems(found.diagnostics, found.statistics):
-        warn(message, ConvergenceWarning)
     _warn_of_simulation(error)
-    if len(modes) > 1:
-        _warn_of_missed_modes(core, modes)
-    return replace(found, notes=core.notes + notes_so_far())
-
-
-def warn_of_sampling_weights(core: Core) -> None:
-    """For an estimator that counts a weight as so many rows."""
-    if core.sample.has_sampling_weights(name := core.arguments.get("weights")):
-        warn(
-            f"The weights in {name!r} look like sampling weights, but this fit counts them as "
-            f"{core.sample.weights.sum():,.0f} independent rows where there are {len(core.sample.frame):,}, so its "
-            "uncertainty is wrong. Unless they are frequencies, use mle(cov='robust'), or cov='cluster'.",
-            BayeselWarning,
-        )
+    _warn_of_unvisited_modes(found, modes)
+    return checked(found)
 
 
 def _unmeasured(mode: Mode) -> NDArray:
@@ -196,18 +178,21 @@ def _list_modes(core: Core, modes: Sequence[Mode], logliks: Sequence[float]) -> 
     )
 
 
-def _warn_of_missed_modes(core: Core, modes: Sequence[Mode]) -> None:
-    rows = core.problem.likelihood
-    log_mass = np.array([mode.value + np.log(np.linalg.norm(mode.root, axis=0)).sum() for mode in modes])  # Laplace
-    missed = 1 - np.exp(log_mass[0] - np.logaddexp.reduce(log_mass))
-    if missed < _NEGLIGIBLE_MASS:
-        verdict = "The others hold under 1% of the posterior, so the chains have missed none that matters."
+def _warn_of_unvisited_modes(chains: Chains, modes: Sequence[Mode]) -> None:
+    """The search's modes that have next to no draw on their side of some selection parameter."""
+    positions = selection_positions(chains)
+    draws = chains.flat[:, positions]
+    below = np.array([(draws < mode.theta[positions]).mean(axis=0) for mode in modes])
+    if len(modes) == 1 or not (unvisited := (np.minimum(below, 1 - below) < LEAST_MASS / 4).any(axis=1)).any():
+        return
+    share = special.softmax([mode.log_mass for mode in modes])[unvisited].sum()
+    if share < 3 * LEAST_MASS:
+        verdict = "They hold about 1% of the posterior or less, so nothing that matters is missed."
     else:
         verdict = (
-            f"The others hold about {missed:.0%} of the posterior, and the chains may have missed them. Look at the "
-            "trace, sample them with start= and search=False, or use a more informative prior."
+            f"They may hold about {share:.0%} of the posterior, so the sampler cannot vouch for the modes' shares. Try "
+            "more draws=, or sample them with start= and search=False."
         )
-    found = _list_modes(core, modes, [rows.value(mode.theta) for mode in modes])
-    warn(
-        f"The posterior has {len(modes)} modes: {found}. The chains began at the first. {verdict}", MultipleModesWarning
-    )
+    others = [mode for mode, missed in zip(modes, unvisited, strict=True) if missed]
+    found = _list_modes(chains.core, others, [chains.core.problem.likelihood.value(mode.theta) for mode in others])
+    warn(f"The search found other modes, where the chains hardly went: {found}. {verdict}", MultipleModesWarning)

@@ -1,18 +1,10 @@
-"""The same model again, with some of its arguments changed."""
+"""The same model again, with more of its parameters held."""
 
 from collections.abc import Mapping
-from copy import copy
 
 import numpy as np
 
-from bayesel.results.contract import HasCore, core_of, rebuild
-
-
-def vary[M: HasCore](model: M, **changes: object) -> M:
-    """A user's own subclass may take other arguments, so it keeps its state and gets a new core."""
-    core, other = core_of(model), copy(model)
-    HasCore.__init__(other, core_of(rebuild(core.kind, {**core.arguments, **changes}, core.dialect)))
-    return other
+from bayesel.results.contract import HasCore, core_of, vary
 
 
 def holding[M: HasCore](model: M, values: Mapping[str, float]) -> M:

@@ -97,7 +97,7 @@ def climbing_plan(system: System, layout: Layout) -> Plan:
     choice_scales = [position for position, j in scales if system.owners[j].size > 1]
     held = np.r_[layout["rho"], layout["atanh_rho"], system.shared(layout).get("latent", []), choice_scales].astype(int)
     scouts = 4000 if system.likelihood.widest < 4 else 600
-    return Plan([held] if len(held) else [], _detours(system, layout), scouts)
+    return Plan([held] if len(held) else [], _detours(system, layout), scouts, held.tolist())
 
 
 def _detours(system: System, layout: Layout) -> list[dict[int, float]]:

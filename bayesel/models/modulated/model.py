@@ -168,7 +168,12 @@ def _blueprint(how: Modulation, regressions: Regressions, y: FamilyOutcome) -> B
     if len(intercept := layout[f"selection[{INTERCEPT}]"]) and not nonnegative:
         likelihood = replace(likelihood, shifts=((layout["alpha"][0], intercept[0], typical),))
         defaults["selection"] = _allowing_for(defaults["selection"], *likelihood.shifts[0])
-    plan = Plan([layout["alpha"]], [{layout["alpha"][0]: value} for value in detours], scouts=2000)
+    plan = Plan(
+        [layout["alpha"]],
+        [{layout["alpha"][0]: value} for value in detours],
+        scouts=2000,
+        ridges=layout["alpha"].tolist(),
+    )
     return Blueprint(layout, likelihood, defaults, regressions.indexer, plan)
 
 

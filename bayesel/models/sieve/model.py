@@ -14,7 +14,6 @@ from bayesel.errors import SpecificationError, check_choice, checks_keywords
 from bayesel.inference.bound_graph import BoundGraph
 from bayesel.inference.optimize.modes import Plan
 from bayesel.inference.parameters.layout import Block, Layout, Params
-from bayesel.inference.sampling.nuts import Tuning
 from bayesel.kernels.points import GHK
 from bayesel.likelihoods.copulas import Copula, Gaussian
 from bayesel.likelihoods.sieve import SieveSystem
@@ -183,8 +182,6 @@ def _blueprint(
         _plan(system.copula, layout, sieves),
         fixed={int(layout[f"{item.name}[{item.unit}]"][0]): 1.0 for item in equations if item.unit},
         derived=(tau,),
-        # A sieve's coefficients are far from normal, and mix slowly.
-        tuning=Tuning(1500, 400, 0.9) if any(item.degree for item in equations) else Tuning(),
     )
 
 
@@ -198,4 +195,4 @@ def _plan(copula: Copula, layout: Layout, sieves: Sequence[Block]) -> Plan:
         detours = [dict.fromkeys(shapes, 0.0) | {position: sign * strong} for position in theta for sign in (1, -1)]
     # Standardising undoes c_1 to first order, so the likelihood often has a mode on each side of its zero.
     detours += [{layout[block.name][0]: sign * 0.15} for block in sieves if block.names for sign in (1, -1)]
-    return Plan(stages, detours, scouts=10_000)
+    return Plan(stages, detours, scouts=10_000, ridges=stages[0].tolist())

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from bayesel.design import format1
 from bayesel.design.dialect import Dialect, speaking
 from bayesel.errors import BayeselWarning, DataError, SpecificationError, collected_warnings, listing, warn
-from bayesel.inference.sampling.diagnostics import sampling_problems
+from bayesel.results.checks import checked
 from bayesel.results.contract import Core, HasCore, core_of, rebuild
 from bayesel.results.findings import Chains, Findings, Maximum, Uncertain
 from bayesel.results.io import files
@@ -125,8 +125,8 @@ def _migrate(contents: files.Contents) -> Saved:
     for note in notes:
         warn(note, BayeselWarning)
     if isinstance(found, Chains):
-        notes += sampling_problems(found.diagnostics, found.statistics)
-    else:
-        notes += ["The fit did not converge."] * (not found.converged)
-        notes += [f"The likelihood has {1 + len(found.other_modes)} modes."] * bool(found.other_modes)
+        with collected_warnings():
+            return replace(saved, findings=replace(found, notes=(*checked(found).notes, *notes)))
+    notes += ["The fit did not converge."] * (not found.converged)
+    notes += [f"The likelihood has {1 + len(found.other_modes)} modes."] * bool(found.other_modes)
     return replace(saved, findings=replace(found, notes=(*found.notes, *notes)))

@@ -1,0 +1,116 @@
+"""Lay charts over a posterior: from each mode outward, along the directions in which it is not normal."""
+
+import heapq
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from itertools import count
+
+import numpy as np
+from numpy.typing import NDArray
+
+from bayesel.inference.optimize.newton import Mode
+from bayesel.inference.optimize.objective import Objective
+from bayesel.inference.sampling.atlas import Chart, Density
+
+_BEND = 0.4  # How far, in standard deviations, a ridge may leave its tangent within a chart's own width.
+_WIDEST = 0.6  # In the objective's coordinates, where a change of 1 is large.
+_SPACING = 1.5  # In charts' widths.
+_DEPTH = 7.0  # A ridge is followed down to this far below its top, in log mass.
+_MOST_CHARTS = 150
+_LEAST_CURVATURE = 1.0
+
+# From a point, and the density that served a neighbour: the density to sample there, and a smooth objective over the
+# same first coordinates. Without group effects, the two are one.
+type Localiser = Callable[[NDArray, Density], tuple[Density, Objective]]
+
+
+@dataclass(frozen=True)
+class _Site:
+    """A chart, with a step along each direction in which others must continue it, and what those steps hold."""
+
+    chart: Chart
+    steps: NDArray
+    across: NDArray  # A root of the covariance given the place along those directions.
+
+    @property
+    def log_mass(self) -> float:
+        return self.chart.height + np.log(np.diag(self.chart.root)).sum()
+
+
+def survey(modes: Sequence[tuple[Density, Mode]], ridges: NDArray, localise: Localiser) -> list[Chart]:
+    """``ridges`` marks the coordinates that may be far from normal. The rest are near it, given those."""
+    sites = [_site(density, mode, ridges, number) for number, (density, mode) in enumerate(modes)]
+    top = max(site.log_mass for site in sites)
+    # The mass beyond a mode's own chart is not known yet, so it is given more room.
+    sites = [site for site in sites if site.log_mass > top - 2 * _DEPTH]
+    order = count()
+    waiting = [(-site.log_mass, next(order), site, step) for site in sites for step in site.steps]
+    heapq.heapify(waiting)
+    inverses = [np.linalg.inv(site.chart.root) for site in sites]
+
+    def is_covered(point: NDArray) -> bool:
+        gaps = (inverse @ (point - site.chart.centre) for site, inverse in zip(sites, inverses, strict=True))
+        return any(gap @ gap < (0.7 * _SPACING) ** 2 for gap in gaps)
+
+    while waiting and len(sites) < _MOST_CHARTS:
+        _, _, parent, step = heapq.heappop(waiting)
+        if is_covered(point := parent.chart.centre + step):
+            continue
+        density, objective = localise(point, parent.chart.density)
+        point, value, gradient = _onto_ridge(objective, point, parent.across)
+        if not np.isfinite(value) or is_covered(point):
+            continue
+        place = Mode(objective, point, value, gradient, objective.hessian(point, gradient))
+        if not np.isfinite(place.hessian).all():
+            continue
+        sites.append(site := _site(density, place, ridges, parent.chart.mode))
+        inverses.append(np.linalg.inv(site.chart.root))
+        top = max(top, site.log_mass)
+        for step in site.steps if site.log_mass > top - _DEPTH else ():
+            heapq.heappush(waiting, (-site.log_mass, next(order), site, step))
+    return [site.chart for site in sites]
+
+
+def _onto_ridge(objective: Objective, point: NDArray, across: NDArray) -> tuple[NDArray, float, NDArray]:
+    """Newton's steps with a neighbour's curvature, which is near enough."""
+    (value, gradient), length = objective(point), 1.0
+    for _ in range(12):
+        slope = gradient @ across
+        if not slope @ slope > 0.02:
+            break
+        found = objective(trial := point + length * across @ slope)
+        if found[0] > value:
+            point, (value, gradient) = trial, found
+        else:
+            length /= 3
+    return point, value, gradient
+
+
+def _site(density: Density, place: Mode, ridges: NDArray, mode: int) -> _Site:
+    precision, identity = -np.nan_to_num(place.hessian), np.eye(len(place.point))
+    curvatures, vectors = np.linalg.eigh(precision[np.ix_(~ridges, ~ridges)])
+    rest = identity[:, ~ridges] @ vectors / np.sqrt(np.maximum(np.abs(curvatures), _LEAST_CURVATURE))
+    tangents = identity[:, ridges] - rest @ rest.T @ precision[:, ridges]  # The rest follow their conditional mode.
+    curvatures, vectors = np.linalg.eigh(tangents.T @ precision @ tangents)
+    tangents, natural = tangents @ vectors, 1 / np.sqrt(np.maximum(np.abs(curvatures), _WIDEST**-2))
+    widths = natural.copy()
+
+    def bend(k: int) -> float:
+        root, errors = np.column_stack([tangents * widths, rest]), []
+        for step in (widths[k] * tangents[:, k], -widths[k] * tangents[:, k]):
+            surprise = place.objective(place.point + step)[1] - place.gradient + precision @ step
+            errors.append(np.linalg.norm(surprise @ root))
+        return float(np.nan_to_num(np.max(errors), nan=100, posinf=100))
+
+    for k in range(len(widths)):
+        for _ in range(4):
+            if (found := bend(k)) < 1.25 * _BEND:
+                break
+            widths[k] *= max(np.sqrt(_BEND / found), 0.2)
+    root = np.column_stack([tangents * widths, rest])
+    # A chart is the whole story only in a direction where it is as wide as the posterior, and sits at its top.
+    unfinished = (widths < natural) | (curvatures < _WIDEST**-2) | (np.abs(place.gradient @ tangents * widths) > 0.5)
+    unfinished = np.r_[unfinished, np.zeros(rest.shape[1], bool)]
+    upper = np.linalg.qr(root.T, mode="r")
+    chart = Chart(density, place.point, upper.T * np.sign(np.diag(upper)), place.value, mode)
+    return _Site(chart, _SPACING * np.vstack([root.T[unfinished], -root.T[unfinished]]), root[:, ~unfinished])
