@@ -2,13 +2,16 @@
 BIN := .venv/bin
 READY := .venv/.ready
 
-.PHONY: demo test lint docs notebooks bench
+.PHONY: demo test test-slow lint docs notebooks bench
 
 demo: $(READY)
 	$(BIN)/python -m bayesel
 
 test: $(READY)
-	$(BIN)/python -m pytest -n auto --maxprocesses 4 --dist loadfile
+	$(BIN)/python -m pytest -n auto --maxprocesses 4 --dist loadfile -m "not slow"
+
+test-slow: $(READY)
+	$(BIN)/python -m pytest -n auto --maxprocesses 4 -m slow
 
 lint: $(READY)
 	$(BIN)/ruff check .

@@ -23,14 +23,15 @@ from bayesel.kernels.modulated import COUNTS, POSITIVE
 from bayesel.likelihoods.families import FAMILIES, MECHANISMS
 from bayesel.likelihoods.modulated import Modulation, draw_seen
 from bayesel.likelihoods.normal_system import selection_logp
+from bayesel.models.common.pymc.build import UNSEEN
 from bayesel.models.modulated.model import modulation
-from bayesel.ops.kernel_op import Tensor
+from bayesel.ops.kernel_op import Tensor, allow_jax
 
 __all__ = ["UNSEEN", "Heckman", "HeckmanInterval", "HeckmanProbit", "Modulated", "encode"]
 
 type Size = tuple[int, ...] | None
 
-UNSEEN = -np.inf
+allow_jax()
 
 
 def encode(outcome: ArrayLike, selected: ArrayLike | None = None) -> NDArray:

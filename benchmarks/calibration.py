@@ -18,8 +18,9 @@ from bayesel.results.findings import findings_of
 from benchmarks.common import run_sections
 
 REPLICATIONS, ROWS = 200, 150
-SAMPLING = {"draws": 147, "tune": 100, "target_accept": 0.88, "chains": 1, "cores": 1, "progressbar": False}
-THIN = 3  # To 49 nearly independent draws, and so 50 possible ranks.
+DEFAULT = {"cores": 1, "progressbar": False}
+SHORT = DEFAULT | {"draws": 147, "tune": 100, "chains": 1}
+KEPT = 49  # Nearly independent draws, and so 50 possible ranks.
 
 NORMAL, SCALE = bs.Prior("Normal", mu=0, sigma=0.7), bs.Prior("LogNormal", mu=0, sigma=0.3)
 
@@ -36,6 +37,12 @@ def heckman_model():
     data = placeholder().assign(band=lambda frame: pd.cut(frame.y, [-np.inf, -1, 0, 1, np.inf]))
     priors = {"selection": NORMAL, "outcome": NORMAL, "sigma": SCALE}
     return bs.Heckman("s ~ x + z", bs.Interval("band ~ x"), data, priors=priors)
+
+
+def no_instrument_model():
+    """A selection that hardly varies, and an outcome whose mean is known to the prior only roughly."""
+    priors = {"selection": bs.Prior("Normal", mu=[-0.3, 0], sigma=[0.3, 0.5]), "outcome": bs.Prior("Normal", sigma=3)}
+    return bs.Heckman("s ~ x", "y ~ x", placeholder(), priors=priors | {"sigma": SCALE})
 
 
 def mixed_model():
@@ -56,7 +63,7 @@ def sieve_model():
 
 def replicate(task):
     """Ranks and coverage of one fit, or None where the data cannot be fitted, as when a level is empty."""
-    model, weight, seed = task
+    model, weight, sampling, seed = task
     rng, names = np.random.default_rng(seed), core_of(model).problem.layout.names
     truth = core_of(model).problem.draw_prior(1, rng)[0]
     with warnings.catch_warnings(action="ignore", category=bs.BayeselWarning):
@@ -67,22 +74,23 @@ def replicate(task):
             return None
         if core_of(refit).problem.layout.names != names:
             return None
-        posterior = refit.fit(random_seed=rng, **SAMPLING)
-    draws, rows = findings_of(posterior).thetas[0], core_of(refit).problem.likelihood
+        posterior = refit.fit(random_seed=rng, **sampling)
+    draws, rows = findings_of(posterior).flat, core_of(refit).problem.likelihood
+    thinned = draws[:: len(draws) // KEPT][:KEPT]
     lower, upper = np.quantile(draws, [0.05, 0.95], axis=0)
-    table = pd.DataFrame(
-        {"rank": (draws[::THIN] < truth).sum(axis=0), "covered": (lower < truth) & (truth < upper)}, names
-    )
+    table = pd.DataFrame({"rank": (thinned < truth).sum(axis=0), "covered": (lower < truth) & (truth < upper)}, names)
     table = table.astype(float)
-    table.loc["log-likelihood", "rank"] = sum(rows.values(d).sum() < rows.values(truth).sum() for d in draws[::THIN])
-    return table.assign(diverged=findings_of(posterior).statistics["diverging"].any())
+    table.loc["log-likelihood", "rank"] = sum(rows.values(d).sum() < rows.values(truth).sum() for d in thinned)
+    return table.assign(diverged=findings_of(posterior).statistics["diverging"].any(), modes=len(posterior.modes) > 1)
 
 
-def calibrate(model, weight=1.0, replications=REPLICATIONS):
+def calibrate(model, weight=1.0, replications=REPLICATIONS, sampling=SHORT):
     tables, tried = [], 0
     with ProcessPoolExecutor() as pool:
         while (needed := replications - len(tables)) > 0:
-            found = map_tasks(replicate, [(model, weight, tried + k) for k in range(needed)], pool, True, "Calibrating")
+            found = map_tasks(
+                replicate, [(model, weight, sampling, tried + k) for k in range(needed)], pool, True, "Calibrating"
+            )
             tables, tried = tables + [table for table in found if table is not None], tried + needed
     by_name = pd.concat(tables).groupby(level=0, sort=False)
     pvalues = by_name["rank"].agg(
@@ -90,7 +98,7 @@ def calibrate(model, weight=1.0, replications=REPLICATIONS):
     )
     coverage = by_name["covered"].agg(lambda covered: covered.astype(float).mean())
     yield f"{len(tables)} fits; {tried - len(tables)} data sets could not be fitted"
-    yield f"{by_name['diverged'].sum().max()} fits had a divergence"
+    yield f"{by_name['diverged'].sum().max()} fits had a divergence, and {by_name['modes'].sum().max()} several modes"
     yield from pd.DataFrame({"uniformity p": pvalues, "coverage of 90%": coverage}).round(3).to_string().splitlines()
     yield f"Smallest p times the number of tests: {min(1, pvalues.min() * len(pvalues)):.2g}"
     yield f"Mean coverage {coverage.mean():.3f}"
@@ -98,6 +106,10 @@ def calibrate(model, weight=1.0, replications=REPLICATIONS):
 
 def heckman():
     yield from calibrate(heckman_model())
+
+
+def no_instrument():
+    yield from calibrate(no_instrument_model(), replications=100, sampling=DEFAULT)
 
 
 def mixed():
@@ -127,7 +139,7 @@ def three_estimators(task):
     with warnings.catch_warnings(action="ignore", category=bs.BayeselWarning):
         model = bs.Heckman("s ~ x + z", "y ~ x", data)
         fits = {
-            "posterior": model.fit(random_seed=seed, **SAMPLING | {"draws": 250}),
+            "posterior": model.fit(random_seed=seed, **SHORT | {"draws": 250}),
             "MLE": model.mle(),
             "two-step": model.two_step(),
         }
@@ -155,4 +167,4 @@ def weak_instrument():
 
 
 if __name__ == "__main__":
-    run_sections([heckman, planted, mixed, modulated, weak_instrument, sieve])
+    run_sections([heckman, no_instrument, planted, mixed, modulated, weak_instrument, sieve])

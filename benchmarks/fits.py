@@ -45,7 +45,7 @@ def modulated():
 
 
 def sieve():
-    for seed in range(3):
+    for seed in range(5):
         for setup in ("continuous", "binary"):
             model = paper_model(setup, 5000, seed)
             yield f"{sampled(f'{setup}, seed {seed}', model, seed)}; mle() {timed(model.mle)[0]:.1f} s"

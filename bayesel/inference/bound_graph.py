@@ -34,6 +34,7 @@ class Index:
     anchor: int | None = None  # A cut point: raising it and those above it is the same as lowering the index.
     effects: NDArray | None = None
     slopes: NDArray | None = None
+    name: str = ""
 
     def take(self, rows: NDArray | slice) -> Self:
         arrays = {name: getattr(self, name) for name in ("matrix", "offset", "effects", "slopes")}
@@ -157,9 +158,3 @@ class BoundGraph:
     @cached_property
     def _targets(self) -> NDArray:
         return np.concatenate([*(index.targets for index in self.indices), *self.shared.values()])
-
-    def tensor(self, theta: Tensor) -> Tensor:
-        """Each row's value as a graph of the parameter vector."""
-        shared = {name: theta[positions] for name, positions in self.shared.items()}
-        data = {name: pt.as_tensor(array) for name, array in self.data.items()}
-        return self.graph(pt.stack([index(theta) for index in self.indices]), shared, data)

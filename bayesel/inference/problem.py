@@ -63,7 +63,7 @@ class Problem:
 
     @cached_property
     def prior_space(self) -> Space:
-        return Space(self.layout, self.restrictions, self.prior.lower, self.prior.upper)
+        return Space(self.layout, self.restrictions, self.prior.lower, self.prior.upper, idle=["effects"])
 
     def objective(self, target: Target, start: NDArray | None = None) -> Objective:
         start = self.layout.start if start is None else start
@@ -78,12 +78,20 @@ class Problem:
             return find_modes(self.objective(target, start), self.plan, search, given_start=start is not None)
 
     def posterior_modes(self, start: NDArray | None, search: bool) -> Sequence[tuple[Density, Mode]]:
-        """With any group effects integrated out, roughly. Each comes with the density to sample near it."""
-        modes = self.modes("posterior", start, search)
-        if not self.hierarchies:
-            return [(mode.objective, mode) for mode in modes]
+        """With any group effects integrated out, roughly. Each comes with the density to sample near it.
+
+        The scales of hyperpriors are held, because the joint density can rise without end as they shrink.
+        """
+        scales = [p for p in self.layout.of_kind("hyper") if self.layout.lower[p] == 0]
+        modes = self.holding({p: self.layout.start[p] for p in scales}).modes("posterior", start, search)
         with threads():
-            return groups.find_modes(modes[0], self.hierarchies, self.plan.detours if search else ())
+            if scales:
+                whole = self.objective("posterior", modes[0].theta)
+                modes = [Mode.at(whole, whole.point(whole.space.release(mode.theta))) for mode in modes]
+            if not self.hierarchies:
+                return [(mode.objective, mode) for mode in modes]
+            held = np.isin(self.prior_space.free, scales)
+            return groups.find_modes(modes[0], self.hierarchies, self.plan.detours if search else (), held)
 
     def check_fixed(self) -> None:
         """Refuse fixed values that are possible one by one, but not together."""
@@ -91,10 +99,12 @@ class Problem:
         unfixed = Space(self.layout, restrict(self.layout, {}, ()), self.layout.lower, self.layout.upper)
         unfixed.check(theta, "fixed", closed=True)
 
-    def holding(self, position: int, value: float) -> Self:
-        """The problem with one more parameter fixed, and the prior as it was."""
-        fixed = {**self.fixed, position: value}
-        return replace(self, fixed=fixed, restrictions=restrict(self.layout, fixed, self.constraints))
+    def holding(self, values: Mapping[int, float]) -> Self:
+        """The problem with more parameters fixed, and the prior as it was."""
+        fixed = {**self.fixed, **values}
+        return (
+            replace(self, fixed=fixed, restrictions=restrict(self.layout, fixed, self.constraints)) if values else self
+        )
 
     def with_new_effects(self, theta: NDArray, rng: np.random.Generator) -> NDArray:
         theta = theta.copy()

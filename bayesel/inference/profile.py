@@ -68,7 +68,7 @@ class Profile:
     def _height(self, value: float) -> float:
         if value not in self._heights:
             start = self._thetas[min(self._thetas, key=lambda known: abs(known - value))]
-            objective = self._problem.holding(self._position, value).objective(self._target, start)
+            objective = self._problem.holding({self._position: value}).objective(self._target, start)
             point, height, _ = climb(objective, np.zeros(len(objective)), tolerance=1e-8)
             self._heights[value] = float(height) if np.isfinite(height) else -np.inf
             if np.isfinite(height):

@@ -22,7 +22,8 @@ from bayesel.inference.sampling.workers import Workers
 from bayesel.models.common import fitting
 from bayesel.models.common.options import read_params
 from bayesel.models.common.printing import describe
-from bayesel.models.common.pymc_model import build_pymc_model
+from bayesel.models.common.pymc.build import build_pymc_model
+from bayesel.models.common.pymc.draws import read_draws
 from bayesel.parallel import available_cores, threads
 from bayesel.results import arviz_groups
 from bayesel.results.contract import HasCore
@@ -55,9 +56,29 @@ class Model(HasCore):
     def pymc_model(self) -> pm.Model:
         """The model for use with plain PyMC: named variables in the data's units, with labelled dimensions.
 
-        Its likelihood is a potential, ``log_likelihood``, with one entry for each row.
+        Its observed variable is ``observed``, and ``log_likelihood`` is that variable's log probability in each row.
+        Building it finds the posterior's mode, to scale the variables by. What you add to it leaves this model alone.
         """
-        return build_pymc_model(self._core.problem)
+        return build_pymc_model(self._core)
+
+    def posterior_from(self, idata: xr.DataTree) -> Posterior:
+        """Turn draws of `pymc_model`, from any sampler, into a posterior that predicts, compares and saves.
+
+        Parameters
+        ----------
+        idata : xarray.DataTree
+            With a ``posterior`` group. Variables that you added to the PyMC model are left out.
+
+        Returns
+        -------
+        Posterior
+
+        Raises
+        ------
+        DataError
+            If the draws lack a variable, or have other shapes or labels than this model's.
+        """
+        return Posterior(self, read_draws(self._core, idata))
 
     @checks_keywords
     def fit(

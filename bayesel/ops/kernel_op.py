@@ -2,6 +2,7 @@
 
 import hashlib
 import importlib
+import importlib.util
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -47,17 +48,17 @@ class KernelOp(Op):
     def _varying[T](self, inputs: Sequence[T]) -> Sequence[T]:
         return inputs[: len(inputs) - self.constants]
 
-    def _shapes(self, shapes: Sequence[Sequence[Tensor | int | None]]) -> list[tuple]:
+    def shapes(self, shapes: Sequence[Sequence[Tensor | int | None]]) -> list[tuple]:
         leading, rows = (self.values,) if self.values > 1 else (), shapes[0][-1]
         return [(*leading, rows), *((*leading, *shape[:-1], rows) for shape in self._varying(shapes))]
 
     def make_node(self, *inputs: Tensor) -> Apply:
         tensors = [pt.as_tensor(x).astype("float64") for x in inputs]
-        shapes = self._shapes([x.type.shape for x in tensors])
+        shapes = self.shapes([x.type.shape for x in tensors])
         return Apply(self, tensors, [pt.tensor(dtype="float64", shape=shape) for shape in shapes])
 
     def infer_shape(self, node: Apply, shapes: Sequence[Sequence[Tensor | int | None]]) -> list[tuple]:
-        return self._shapes(shapes)
+        return self.shapes(shapes)
 
     def as_function(self) -> Callable[..., tuple[NDArray, ...]]:
         """The kernel on NumPy arrays, all of one layout so that Numba compiles it once."""
@@ -76,9 +77,15 @@ class KernelOp(Op):
         varying = len(self._varying(node.inputs))
         return [[position < varying] * len(node.outputs) for position in range(len(node.inputs))]
 
+    def hessian(self, inputs: Sequence[Tensor], outputs: Sequence[Tensor]) -> Sequence[Sequence[Tensor]]:
+        """Each row's second derivatives, for a kernel of vectors that has them."""
+        raise NotImplementedError(f"{self.name} has first derivatives only.")
+
     def pullback(self, inputs: Sequence[Tensor], outputs: Sequence[Tensor], cotangents: Sequence[Tensor]) -> list:
-        if not all(isinstance(cotangent.type, DisconnectedType) for cotangent in cotangents[1:]):
-            raise NotImplementedError(f"{self.name} has first derivatives only.")
+        used = [k for k, cotangent in enumerate(cotangents) if not isinstance(cotangent.type, DisconnectedType)]
+        if used != [0]:
+            rows = [outputs[1:], *self.hessian(inputs, outputs)]
+            return [pt.add(*(rows[k][j] * cotangents[k] for k in used)) for j in range(len(inputs))]
         gradients = []
         for x, derivative in zip(self._varying(inputs), outputs[1:], strict=True):
             if self.values > 1:
@@ -101,6 +108,12 @@ def _compile(op: KernelOp, node: Apply, **kwargs: Any) -> tuple[Dispatcher, str]
     return numba_njit(
         compile_function_src(source, "call", {"kernel": kernel, "contiguous": np.ascontiguousarray}), fastmath=False
     ), key
+
+
+def allow_jax() -> None:
+    """Tell PyTensor how to call the kernels from JAX, if that is installed. It takes a second, so it waits till now."""
+    if importlib.util.find_spec("jax"):
+        importlib.import_module("bayesel.ops.jax_callback")
 
 
 def by_row(op: KernelOp, *arguments: Tensor) -> Tensor:

@@ -1,5 +1,8 @@
 """Normal probabilities in log space."""
 
+from collections.abc import Sequence
+from itertools import product
+
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.raise_op import CheckAndRaise
@@ -7,9 +10,34 @@ from pytensor.raise_op import CheckAndRaise
 from bayesel.errors import SpecificationError
 from bayesel.kernels import bivariate, normal
 from bayesel.kernels.points import GHK, unit_points
-from bayesel.ops.kernel_op import KernelOp, Tensor, by_row
+from bayesel.ops.kernel_op import KernelOp, Tensor, allow_jax, by_row
 
 MOST_DIMENSIONS = 20
+
+
+class _Bivariate(KernelOp):
+    """Of each variable's upper limit, or of both of its limits, and then the correlation."""
+
+    def hessian(self, inputs: Sequence[Tensor], outputs: Sequence[Tensor]) -> Sequence[Sequence[Tensor]]:
+        """The probability's own second derivatives are sums over the corners of the density and its slopes."""
+        (*limits, rho), (value, *slopes), half = inputs, outputs, len(inputs) // 2
+        finite = [pt.where(pt.isinf(limit), 0.0, limit) for limit in limits]
+        signs, room = [-1, 1][-half:] * 2, 1 - rho**2
+        second = [[-first * other for other in slopes] for first in slopes]
+        for a, b in product(range(half), range(half, 2 * half)):
+            x, y = finite[a], finite[b]
+            log_density = -(x * x - 2 * rho * x * y + y * y) / (2 * room) - pt.log(2 * np.pi * pt.sqrt(room))
+            is_open = pt.isinf(limits[a]) | pt.isinf(limits[b])
+            corner = signs[a] * signs[b] * pt.exp(pt.where(is_open, -np.inf, log_density - value))
+            second[-1][-1] += corner * (rho + (x * y * (1 + rho**2) - rho * (x * x + y * y)) / room) / room
+            for own, other in ((a, b), (b, a)):
+                second[own][other] += corner
+                second[own][own] -= rho * corner
+                second[own][-1] -= corner * (finite[own] - rho * finite[other]) / room
+                second[-1][own] = second[own][-1]
+        for k, limit in enumerate(finite):
+            second[k][k] -= limit * slopes[k]
+        return second
 
 
 def bvn_logprob(lower1: Tensor, upper1: Tensor, lower2: Tensor, upper2: Tensor, rho: Tensor) -> Tensor:
@@ -25,10 +53,11 @@ def bvn_logprob(lower1: Tensor, upper1: Tensor, lower2: Tensor, upper2: Tensor, 
     Returns
     -------
     TensorVariable
-        Differentiable once in every argument. Equal limits give -inf; reversed limits or an impossible
+        Differentiable twice in every argument. Equal limits give -inf; reversed limits or an impossible
         correlation give NaN.
     """
-    return by_row(KernelOp(bivariate.bivariate_logprob), lower1, upper1, lower2, upper2, rho)
+    allow_jax()
+    return by_row(_Bivariate(bivariate.bivariate_logprob), lower1, upper1, lower2, upper2, rho)
 
 
 def bvn_logcdf(h: Tensor, k: Tensor, rho: Tensor) -> Tensor:
@@ -44,9 +73,10 @@ def bvn_logcdf(h: Tensor, k: Tensor, rho: Tensor) -> Tensor:
     Returns
     -------
     TensorVariable
-        log P(X <= h, Y <= k), differentiable once in every argument.
+        log P(X <= h, Y <= k), differentiable twice in every argument.
     """
-    return by_row(KernelOp(bivariate.bivariate_logcdf), h, k, rho)
+    allow_jax()
+    return by_row(_Bivariate(bivariate.bivariate_logcdf), h, k, rho)
 
 
 def mvn_logprob(lower: Tensor, upper: Tensor, cov: Tensor, ghk: GHK | None = None) -> Tensor:
@@ -69,6 +99,7 @@ def mvn_logprob(lower: Tensor, upper: Tensor, cov: Tensor, ghk: GHK | None = Non
         Differentiable once in the limits and the covariance. Equal limits give -inf; reversed limits or an
         impossible covariance give NaN.
     """
+    allow_jax()
     lower, upper = pt.broadcast_arrays(pt.as_tensor(lower), pt.as_tensor(upper))
     cov = pt.as_tensor(cov)
     if cov.ndim != 2 or lower.ndim == 0:

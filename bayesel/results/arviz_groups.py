@@ -12,7 +12,7 @@ from bayesel.parallel import threads
 from bayesel.results.contract import Core
 from bayesel.results.findings import Chains
 
-LABEL = "row_label"
+LABEL, WHOLE_ROW = "row_label", "observed"
 _SAMPLE = ("chain", "draw")
 _TYPES = {"diverging": bool, "reached_max_treedepth": bool, "n_steps": int, "tree_depth": int}
 
@@ -59,6 +59,16 @@ def replicate(core: Core, thetas: NDArray, rng: np.random.Generator) -> dict[str
     return {name: np.reshape([one[name] for one in drawn], (*thetas.shape[:2], -1)) for name in drawn[0]}
 
 
+def with_whole_row(core: Core, responses: Mapping[str, NDArray]) -> dict[str, NDArray]:
+    """Add one number for each row, to go with its log-likelihood: the last response, or a lower code if unseen."""
+    *_, (name, item) = core.observed().items()
+    seen = item.values[np.isfinite(item.values)]
+    is_whole = not (np.any(item.exact) or (seen % 1).any())
+    unseen = seen.min() - (1 if is_whole else 0.25 * np.ptp(seen))
+    values = np.where(np.isfinite(responses[name]), responses[name], unseen)
+    return {WHOLE_ROW: values.astype(int) if is_whole else values} | dict(responses)
+
+
 def replicate_some(chains: Chains, draws: int, random_seed: Seed) -> tuple[NDArray, dict[str, NDArray]]:
     """The numbers of so many of each chain's draws, evenly spaced, and a data set for each."""
     check_count("draws", draws)
@@ -67,9 +77,9 @@ def replicate_some(chains: Chains, draws: int, random_seed: Seed) -> tuple[NDArr
     return chosen, replicate(chains.core, chains.thetas[:, chosen], generator(random_seed))
 
 
-def _observed_group(core: Core) -> xr.Dataset:
-    variables = {name: ("row", item.values.copy()) for name, item in core.observed().items()}
-    return xr.Dataset(variables, {"row": np.arange(len(core.sample.frame))})
+def observed_group(core: Core) -> xr.Dataset:
+    responses = with_whole_row(core, {name: item.values.copy() for name, item in core.observed().items()})
+    return xr.Dataset({name: ("row", x) for name, x in responses.items()}, {"row": np.arange(len(core.sample.frame))})
 
 
 def sampled_groups(chains: Chains) -> dict[str, xr.Dataset]:
@@ -77,11 +87,11 @@ def sampled_groups(chains: Chains) -> dict[str, xr.Dataset]:
     return {
         "posterior": parameter_group(chains.core.problem, chains.thetas),
         "sample_stats": sample_group(typed),
-        "observed_data": _observed_group(chains.core),
+        "observed_data": observed_group(chains.core),
     }
 
 
 def prior_tree(core: Core, thetas: NDArray, rng: np.random.Generator) -> xr.DataTree:
-    groups = {"prior": parameter_group(core.problem, thetas), "observed_data": _observed_group(core)}
-    groups["prior_predictive"] = sample_group(replicate(core, thetas, rng))
+    groups = {"prior": parameter_group(core.problem, thetas), "observed_data": observed_group(core)}
+    groups["prior_predictive"] = sample_group(with_whole_row(core, replicate(core, thetas, rng)))
     return xr.DataTree.from_dict({name: labelled(group, core) for name, group in groups.items()})

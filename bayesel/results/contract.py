@@ -22,6 +22,7 @@ from bayesel.design.sample import Sample
 from bayesel.design.yes_no import binary, binary_labels
 from bayesel.errors import SpecificationError, collected_warnings, notes_so_far, suggest, taking_notes
 from bayesel.inference.problem import Problem
+from bayesel.ops.kernel_op import Tensor
 
 COLUMNS = ["estimate", "std_error", "lower", "upper"]
 SELECTION_KINDS = ("selection", "population", "selected", "unselected", "zero_filled")
@@ -145,6 +146,10 @@ class Core(ABC):
     @abstractmethod
     def write(self, drawn: Drawn) -> Columns:
         """Simulated responses as the user's columns."""
+
+    @abstractmethod
+    def encode(self, responses: Mapping[str, Tensor]) -> Mapping[str, Tensor]:
+        """The likelihood's data that change with the responses, as graphs of those. It undoes `as_numbers`."""
 
     @property
     def other_columns(self) -> list[str]:

@@ -152,8 +152,14 @@ class Maximum(Pointwise, Uncertain):
         return self.theta
 
     @cached_property
+    def shown(self) -> NDArray:
+        """Which of the problem's names are estimated here."""
+        layout, kinds = self.core.problem.layout, ["effects", *(["hyper"] if self.method == "mle" else [])]
+        return ~np.isin(np.arange(len(self.core.problem.names)), layout.of_kind(*kinds))
+
+    @cached_property
     def params(self) -> pd.Series:
-        return pd.Series(self.core.problem.with_derived(self.theta), self.core.problem.names)
+        return pd.Series(self.core.problem.with_derived(self.theta), self.core.problem.names)[self.shown]
 
     @cached_property
     def cov(self) -> pd.DataFrame:
@@ -161,16 +167,16 @@ class Maximum(Pointwise, Uncertain):
         unmeasured = np.r_[self.unmeasured, self._unmeasured_change(problem.derive) > 0]
         slopes = list(self._slopes(problem.derive)) if problem.derived else []
         root = np.vstack([self.root, np.reshape(slopes, (self.root.shape[1], len(problem.derived_names))).T])
-        cov = root @ root.T
+        cov, unmeasured = root[self.shown] @ root[self.shown].T, unmeasured[self.shown]
         cov[unmeasured] = cov[:, unmeasured] = np.nan
-        return pd.DataFrame(cov, problem.names, problem.names)
+        return pd.DataFrame(cov, self.params.index, self.params.index)
 
     @property
     def bounds(self) -> tuple[NDArray, NDArray]:
         layout = self.core.problem.layout
         derived = [item.bounds for item in self.core.problem.derived for _ in layout[item.source]]
         lower, upper = np.reshape(derived, (-1, 2)).T
-        return np.r_[layout.lower, lower], np.r_[layout.upper, upper]
+        return np.r_[layout.lower, lower][self.shown], np.r_[layout.upper, upper][self.shown]
 
     @property
     def free(self) -> int:
@@ -216,7 +222,13 @@ class Chains(Uncertain):
     simulation_error: float | None
     pareto_k: float | None = None  # Of the weights, if these draws were asked for by reweighting others.
 
-    label, spread = "NUTS", "posterior"
+    sampler: str = "NUTS"
+
+    spread = "posterior"
+
+    @property
+    def label(self) -> str:
+        return self.sampler
 
     @cached_property
     def draws(self) -> NDArray:

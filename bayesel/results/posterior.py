@@ -193,14 +193,16 @@ class Posterior(Fit[Chains]):
         -------
         xarray.DataTree
             `idata`. There is a variable for each equation, NaN where its response is unseen. Levels and alternatives
-            are numbered from 0, and bands from 1.
+            are numbered from 0, and bands from 1. ``observed`` is the last response, with a lower code where it is
+            unseen: pass ``var_names="observed"`` to ``arviz.loo_pit``.
         """
         if draws is None:
             draws = max(1, _MOST_UNASKED // (4 * len(self._findings.thetas) * self.nobs))
         chosen, responses = arviz_groups.replicate_some(self._findings, draws, random_seed)
-        self._tree["posterior_predictive"] = arviz_groups.labelled(
-            arviz_groups.sample_group(responses, draw=chosen), self._core
-        )
+        drawn = arviz_groups.sample_group(arviz_groups.with_whole_row(self._core, responses), draw=chosen)
+        self._tree["posterior_predictive"] = arviz_groups.labelled(drawn, self._core)
+        # An older file's group has only the equations' own responses.
+        self._tree["observed_data"] = arviz_groups.labelled(arviz_groups.observed_group(self._core), self._core)
         return self.idata
 
     def summary(self, level: float = 0.95) -> Summary:
@@ -224,7 +226,7 @@ class Posterior(Fit[Chains]):
         chains, draws = self._findings.thetas.shape[:2]
         divergences = int(np.sum(self._findings.statistics.get("diverging", 0)))
         heading = [
-            f"{type(self.model).__name__} model by NUTS, {self.nobs:,} rows",
+            f"{type(self.model).__name__} model by {self._findings.label}, {self.nobs:,} rows",
             f"{chains} chains of {draws:,} draws, {divergences} divergences",
             *([f"Simulation error of the log-likelihood {self.simulation_error:.2g}"] if self.simulation_error else []),
             f"{100 * level:g}% equal-tailed intervals",

@@ -71,6 +71,8 @@ class Reweighted:
 def reweight(chains: Chains, core: Core, rng: np.random.Generator, fewest: float = _FEWEST_DRAWS) -> Reweighted:
     """By Pareto-smoothed importance resampling. ``core`` is the same model with the other priors."""
     old, new = chains.core.problem.prior, core.problem.prior
+    if core.problem.layout.names != chains.core.problem.layout.names:
+        return Reweighted(np.inf, reason="the hyperparameters differ")
     log_ratios = new.log_density(chains.flat) - old.log_density(chains.flat)
     weights, k = _smooth(log_ratios)
     if not k <= _LARGEST_K:

@@ -12,7 +12,8 @@ from bayesel.ops.interpreter import interpret
 from bayesel.results.contract import core_of
 from builders import cases
 
-FIND_MAP = {"progressbar": False, "jitter": False, "return_inferencedata": True}
+UNCOMPILED = {"compile_kwargs": {"mode": "FAST_COMPILE"}}  # Compiling a model takes far longer than a test of it.
+FIND_MAP = {"progressbar": False, "jitter": True, "random_seed": 0, "return_inferencedata": True, **UNCOMPILED}
 
 
 @contextmanager

@@ -55,10 +55,12 @@ def test_crossed_and_nested_effects_match_their_exact_marginal_posterior():
 def test_the_samplers_density_has_the_right_gradient_and_is_that_of_the_pymc_model():
     model, rng = heckman(DATA[DATA.school < 4]), np.random.default_rng(0)
     problem = core_of(model).problem
-    density, mode = groups.find_modes(problem.modes("posterior", search=False)[0], problem.hierarchies, ())[0]
+    density, mode = groups.find_modes(
+        problem.modes("posterior", search=False)[0], problem.hierarchies, (), np.zeros(len(problem.prior_space), bool)
+    )[0]
     (hierarchy,), logp, gaps = (
         problem.hierarchies,
-        model.pymc_model.compile_logp(vars=model.pymc_model.potentials, mode="FAST_COMPILE"),
+        model.pymc_model.compile_logp(vars=model.pymc_model.observed_RVs, mode="FAST_COMPILE"),
         [],
     )
     for point in np.pad(mode.point, (0, 12)) + rng.normal(0, 0.1, (3, len(density))):

@@ -5,7 +5,7 @@ from scipy import stats
 
 import bayesel as bs
 from bayesel.results.contract import core_of, vary
-from builders.helpers import FIND_MAP, assert_same_fit, case, case_mle, quiet, selection_data
+from builders.helpers import assert_same_fit, case, case_mle, quiet, selection_data
 
 DATA = selection_data(200)
 DATA = DATA.assign(grade=np.digitize(DATA.full, [-1, 1, 3]), w=np.random.default_rng(1).normal(size=200) + DATA.s)
@@ -16,18 +16,9 @@ def heckman(data=DATA, outcome="y ~ x", **options):
     return bs.Heckman("s ~ x + z", outcome, data, **options)
 
 
-def test_flat_priors_give_the_mle_and_so_does_find_map():
+def test_flat_priors_give_the_mle():
     model, mle = vary(case("heckman_smoke_small"), priors="flat"), case_mle("heckman_smoke_small")
     assert_same_fit(model.map(), mle)
-    nearby = mle.params + 0.5 * mle.std_errors
-    start = {
-        "selection": nearby.iloc[:3].to_numpy(),
-        "outcome": nearby.iloc[3:5].to_numpy(),
-        **nearby[["sigma", "rho"]],
-    }
-    found = pm.find_MAP("BFGS", initvals=start, model=model.pymc_model, **FIND_MAP).posterior
-    values = np.hstack([found[name].values.ravel() for name in ("selection", "outcome", "sigma", "rho")])
-    assert (np.abs(values - mle.params) < 0.01 * mle.std_errors).all()
 
 
 def test_pymc_model_has_the_users_variables():

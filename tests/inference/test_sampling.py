@@ -6,6 +6,7 @@ from pymc.step_methods.hmc.integration import CpuLeapfrogIntegrator
 from scipy import stats
 
 import bayesel as bs
+from bayesel.inference.sampling import nuts
 from builders.helpers import SELECTION_TRUTH, case, case_mle, selection_data, short_fit
 
 DATA = selection_data(60)
@@ -61,13 +62,41 @@ def test_fit_says_whether_another_mode_matters():
     with pytest.warns(bs.BayeselWarning) as caught:
         case("heckman_mroz_two_modes").fit(10, 10, 1, progressbar=False)
     (message,) = (str(warning.message) for warning in caught if warning.category is bs.MultipleModesWarning)
-    assert "2 modes" in message
-    assert "missed none that matters" in message
+    assert "rho = -0.1" in message
+    assert "nothing that matters is missed" in message
 
 
-def test_every_chain_takes_short_steps_on_a_posterior_that_is_far_from_normal():
-    posterior = short_fit(case("modulated_health_probit"), draws=10, tune=300, chains=3)
-    assert (posterior.idata.sample_stats.step_size < 0.7).all()
+def test_a_nearly_normal_posterior_takes_a_gradient_or_two_for_each_draw():
+    posterior = short_fit(bs.Heckman("s ~ x + z", "y ~ x", selection_data(5000)), 300)
+    assert posterior.idata.sample_stats.n_steps.max() <= 2
+    assert posterior.summary().ess_bulk.min() > 300
+
+
+class Cliff:
+    """A standard normal whose right side falls 30 times as steeply."""
+
+    def __len__(self):
+        return 1
+
+    def __call__(self, point):
+        precision = 900.0 if point[0] > 0.5 else 0.0
+        return -0.5 * (point[0] ** 2 + precision * (point[0] - 0.5) ** 2), -point - precision * (point - 0.5)
+
+    def theta(self, point):
+        return point
+
+
+def test_halving_the_steps_in_a_sharp_region_is_exact():
+    whitened, rng, z = nuts.Whitened(Cliff(), np.zeros(1), np.eye(1)), np.random.default_rng(0), np.zeros(1)
+    whitened.halves, step, draws = True, nuts._stepper(whitened, rng, 0.7, adapt_step_size=False), []
+    for _ in range(6000):
+        z, statistics = nuts._advance(step, whitened, z)
+        assert not statistics["diverging"]
+        draws.append(z[0])
+    grid = np.linspace(-6, 1, 7001)
+    mass = np.exp([Cliff()(np.array([x]))[0] for x in grid])
+    assert np.mean(draws) == pytest.approx(np.average(grid, weights=mass), abs=0.06)
+    assert np.mean(np.array(draws) > 0.5) == pytest.approx(mass[grid > 0.5].sum() / mass.sum(), abs=0.008)
 
 
 def test_a_pymc_that_ignores_our_integrator_is_not_passed_over(monkeypatch):

@@ -50,5 +50,5 @@ def test_treatment_effects_allow_for_the_earlier_stage_whichever_regime_is_named
     estimate = bs.MixedProcess([*STAGES, *regimes], data, fixed=fixed).mle()
     effects = [1.5 * data.full[rows].mean() for rows in (data.s, data.a == 1, data.a == 0)]
     for pair in (["y0", "y"], ["y", "y0"]):
-        with pytest.warns(bs.DataWarning, match="not in the averages"):
+        with pytest.warns(bs.DataWarning, match="not in the average"):
             np.testing.assert_allclose(estimate.treatment_effects("a", pair).estimate, effects, atol=0.035)

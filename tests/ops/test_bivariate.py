@@ -9,6 +9,7 @@ import pytest
 from scipy import special, stats
 
 import bayesel as bs
+from bayesel.ops.interpreter import interpret
 from builders.cases import REFERENCE
 from builders.helpers import FIND_MAP, with_gradient
 
@@ -120,3 +121,20 @@ def test_works_in_a_users_own_pymc_model():
         pm.Potential("quadrants", 70 * bs.ops.bvn_logcdf(0, 0, rho) + 30 * bs.ops.bvn_logcdf(0, 0, -rho))
         found = pm.find_MAP(**FIND_MAP)
     assert found.posterior["rho"].item() == pytest.approx(np.sin(0.2 * np.pi), abs=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("function", "point"),
+    [
+        (bs.ops.bvn_logcdf, [0.3, -1.2, 0.6]),
+        (bs.ops.bvn_logcdf, [-9, -7, -0.4]),
+        (bs.ops.bvn_logprob, [-0.5, 0.3, -1.2, 2, -0.7]),
+        (bs.ops.bvn_logprob, [-np.inf, 0.3, 1, np.inf, 0.9]),
+    ],
+)
+def test_second_derivatives(function, point):
+    x = pt.dvector(shape=(len(point),))
+    gradient = pt.grad(function(*(x[k] for k in range(len(point)))), x)
+    run = interpret([x], [gradient, pt.stack([pt.grad(gradient[k], x) for k in range(len(point))])])
+    numeric = [(run(point + step)[0] - run(point - step)[0]) / 2e-5 for step in 1e-5 * np.eye(len(point))]
+    np.testing.assert_allclose(run(np.array(point, float))[1], numeric, rtol=1e-5, atol=1e-7)

@@ -26,6 +26,10 @@ class Mode:
     gradient: NDArray
     hessian: NDArray
 
+    @classmethod
+    def at(cls, objective: Objective, point: NDArray) -> "Mode":
+        return cls(objective, point, *objective(point), objective.hessian(point))
+
     @cached_property
     def theta(self) -> NDArray:
         return self.objective.theta(self.point)

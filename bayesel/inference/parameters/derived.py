@@ -2,8 +2,8 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from functools import cached_property, lru_cache
-from typing import Any, ClassVar
+from functools import cached_property, lru_cache, partial
+from typing import ClassVar
 
 import numpy as np
 import pymc as pm
@@ -11,8 +11,7 @@ import pytensor.tensor as pt
 from numpy.typing import NDArray
 
 from bayesel.inference.parameters.layout import Layout
-from bayesel.inference.parameters.priors import Distribution, Independent, support
-from bayesel.inference.parameters.transforms import Bounded
+from bayesel.inference.parameters.priors import Distribution, Independent, custom, support
 from bayesel.ops.interpreter import Function, interpret
 from bayesel.ops.kernel_op import Tensor
 
@@ -88,22 +87,12 @@ class DerivedPrior(Independent):
     def describe(self) -> list[str]:
         return [f"{self.distribution} on {self.derived.name}"]
 
-    def variable(self, theta: Tensor, bounds: tuple[NDArray, NDArray], **options: Any) -> Tensor:
+    def dist(self, given: Tensor, bounds: tuple[NDArray, NDArray]) -> Tensor:
         lower, upper = (float(end[0]) for end in self.bounds())
 
-        def random(rng: np.random.Generator, size: object) -> NDArray:
+        def draw(rng: np.random.Generator) -> NDArray:
             while not lower < (value := self.draw(np.empty((1, 0)), rng).item()) < upper:
                 continue
-            return np.array(value)
+            return np.array([value])
 
-        def logp(value: Tensor) -> Tensor:
-            return _logp(self.derived, self.distribution, value[None])
-
-        middle = float(interpret([], [Bounded(lower, upper).backward(pt.as_tensor(np.float64(0.1)))])()[0])
-        options |= {
-            "default_transform": Bounded(lower, upper),
-            "support_point": lambda *_: pt.as_tensor(np.float64(middle)),
-        }
-        variable = pm.CustomDist(self.name, logp=logp, random=random, **options)
-        pm.Deterministic(self.derived.name, self.derived.graph(variable[None]).sum())
-        return variable
+        return custom(1, partial(_logp, self.derived, self.distribution), draw)

@@ -23,14 +23,17 @@ class Hierarchy:
     sigma: NDArray
     rho: NDArray
 
-    def scale(self, theta: Tensor, standard: Tensor) -> Tensor:
+    def scale(self, sigma: Tensor, rho: Tensor, standard: Tensor) -> Tensor:
         """The effects that independent standard normals give, as a graph."""
-        return _multiply(covariance_root(theta[self.sigma], theta[self.rho], len(self.sigma)), standard)
+        return _multiply(covariance_root(sigma, rho, len(self.sigma)), standard)
+
+    def root(self, theta: NDArray) -> NDArray:
+        """The lower triangular root of the effects' covariance."""
+        return _scaling(len(self.sigma))(theta[self.sigma], theta[self.rho], np.eye(len(self.sigma)))[0]
 
     def draw(self, theta: NDArray, count: int, rng: np.random.Generator) -> NDArray:
         """Effects for this many new groups."""
-        standard = rng.standard_normal((len(self.sigma), count))
-        return _scaling(len(self.sigma))(theta[self.sigma], theta[self.rho], standard)[0]
+        return self.root(theta) @ rng.standard_normal((len(self.sigma), count))
 
 
 @lru_cache(maxsize=16)

@@ -21,7 +21,7 @@ class Block:
     """One named variable: a scalar, or an array with labelled dimensions."""
 
     name: str
-    kind: Literal["coefficient", "bounded", "cuts", "correlation", "effects"]
+    kind: Literal["coefficient", "bounded", "cuts", "correlation", "effects", "hyper"]
     coords: Mapping[str, Sequence[str]] = field(default_factory=dict)
     start: ArrayLike = 0.0
     unit: ArrayLike = 1.0  # A change that matters but is not huge, for elements that have no bounds to scale by.
@@ -78,8 +78,8 @@ class Layout:
         """The positions of a block, which are none if it is empty."""
         return self._positions.get(name, np.empty(0, int))
 
-    def of_kind(self, kind: str) -> NDArray:
-        return np.concatenate([self[""], *(self[name] for name, block in self.blocks.items() if block.kind == kind)])
+    def of_kind(self, *kinds: str) -> NDArray:
+        return np.concatenate([self[""], *(self[name] for name, block in self.blocks.items() if block.kind in kinds)])
 
     def find(self, name: str, argument: str) -> NDArray:
         """The positions of a variable or of one element that a user named."""

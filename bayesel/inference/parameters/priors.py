@@ -1,10 +1,9 @@
 """Priors as terms over the parameter vector. Each gives its log density, its draws and its PyMC variable."""
 
 import json
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import asdict, dataclass, field
 from functools import cached_property, lru_cache
-from typing import Any
 
 import numpy as np
 import pymc as pm
@@ -30,27 +29,43 @@ class Distribution:
     arguments: str = "{}"
 
     @classmethod
-    def of(cls, name: str, **arguments: ArrayLike) -> "Distribution":
-        return cls(name, json.dumps({key: np.asarray(value, dtype=float).tolist() for key, value in arguments.items()}))
+    def of(cls, name: str, **arguments: "ArrayLike | Distribution") -> "Distribution":
+        plain = {
+            key: asdict(value) if isinstance(value, Distribution) else np.asarray(value, dtype=float).tolist()
+            for key, value in arguments.items()
+        }
+        return cls(name, json.dumps(plain))
 
     @property
     def values(self) -> dict[str, NDArray]:
-        return {key: np.array(value) for key, value in json.loads(self.arguments).items()}
+        """The arguments that are numbers."""
+        return {key: np.array(x) for key, x in json.loads(self.arguments).items() if not isinstance(x, dict)}
 
-    def dist(self, size: int) -> Tensor:
-        return getattr(pm, self.name).dist(**self.values, shape=(size,))
+    @property
+    def hyper(self) -> dict[str, "Distribution"]:
+        """The arguments that have priors of their own."""
+        return {key: Distribution(**x) for key, x in json.loads(self.arguments).items() if isinstance(x, dict)}
+
+    def given(self, hyper: Tensor | None = None) -> dict[str, Tensor]:
+        """All of the arguments. Without values, each hyperparameter is 1."""
+        return self.values | {key: 1.0 if hyper is None else hyper[k] for k, key in enumerate(self.hyper)}
+
+    def dist(self, size: int | tuple[int, ...], hyper: Tensor | None = None) -> Tensor:
+        return getattr(pm, self.name).dist(**self.given(hyper), shape=size)
 
     def __str__(self) -> str:
         shown = {key: ", ".join(f"{x:.4g}" for x in value.ravel()) for key, value in self.values.items()}
         texts = [f"{key}={f'[{text}]' if ',' in text else text}" for key, text in shown.items()]
+        texts += [f"{key}={prior}" for key, prior in self.hyper.items()]
         return f"{self.name}({', '.join(texts)})" if texts else self.name
 
 
 @lru_cache(maxsize=256)
 def _density(distribution: Distribution, size: int) -> Function:
-    value = pt.dvector(shape=(size,))
-    logp = pm.logp(distribution.dist(size), value).sum()
-    return interpret([value], [logp, pt.grad(logp, value, disconnected_inputs="ignore")])
+    """Of the values followed by any hyperparameters."""
+    both = pt.dvector(shape=(size + len(distribution.hyper),))
+    logp = pm.logp(distribution.dist(size, both[size:]), both[:size] if distribution.hyper else both).sum()
+    return interpret([both], [logp, pt.grad(logp, both, disconnected_inputs="ignore")])
 
 
 @lru_cache(maxsize=256)
@@ -59,13 +74,25 @@ def support(distribution: Distribution, size: int, check: bool = False) -> tuple
     if distribution.name in _DEFAULT_FAMILIES and not check:
         return np.full(size, _DEFAULT_FAMILIES[distribution.name]), np.full(size, np.inf)
     with pm.Model(model=None) as model:
-        variable = getattr(pm, distribution.name)("x", **distribution.values, shape=(size,))
+        variable = getattr(pm, distribution.name)("x", **distribution.given(), shape=(size,))
     ends = [np.full(size, -np.inf), np.full(size, np.inf)]
     if (transform := model.rvs_to_transforms[variable]) is not None:
         ends = list(interpret([], [transform.backward(pt.as_tensor(end), *variable.owner.inputs) for end in ends])())
     if check:
-        _density(distribution, size)(np.zeros(size))  # Impossible arguments raise here.
+        _density(distribution, size)(
+            np.r_[np.zeros(size), np.ones(len(distribution.hyper))]
+        )  # Impossible arguments raise here.
     return ends[0], ends[1]
+
+
+def custom(count: int, logp: Callable[[Tensor], Tensor], draw: Callable[[np.random.Generator], NDArray]) -> Tensor:
+    """A PyMC distribution of a vector."""
+    return pm.CustomDist.dist(
+        np.zeros(count),  # PyMC reads the shape of a draw from an argument.
+        logp=lambda value, _: logp(value),
+        random=lambda _, rng, size: draw(rng),
+        signature="(k)->(k)",
+    )
 
 
 @dataclass(frozen=True)
@@ -74,6 +101,7 @@ class Term:
 
     name: str
     own: NDArray
+    given: NDArray = field(default_factory=lambda: np.empty(0, int), kw_only=True)  # What it is conditional on.
 
     def add_gradient(self, theta: NDArray, gradient: NDArray) -> float:
         """Return the log density, up to a constant, and add its gradient to ``gradient``."""
@@ -91,9 +119,9 @@ class Term:
         """Whether no power of it differs from it."""
         return type(self) is Term
 
-    def variable(self, theta: Tensor, bounds: tuple[NDArray, NDArray], **options: Any) -> Tensor:
-        """Add the variable to the PyMC model on the stack."""
-        return pm.Flat(self.name, **options)
+    def dist(self, given: Tensor, bounds: tuple[NDArray, NDArray]) -> Tensor:
+        """As a PyMC distribution of a vector, from the values at ``given``."""
+        return pm.Flat.dist(shape=len(self.own))
 
     def __getstate__(self) -> dict:
         return {name: getattr(self, name) for name in self.__dataclass_fields__}
@@ -112,19 +140,23 @@ class Independent(Term):
     def bounds(self) -> tuple[NDArray, NDArray]:
         return support(self.distribution, len(self.own))
 
+    @cached_property
+    def _positions(self) -> NDArray:
+        return np.r_[self.own, self.given]
+
     def add_gradient(self, theta: NDArray, gradient: NDArray) -> float:
         try:
-            value, slope = self._density(theta[self.own])
+            value, slope = self._density(theta[self._positions])
         except ParameterValueError:
             return -np.inf
-        gradient[self.own] += slope
+        gradient[self._positions] += slope
         return value
 
     def draw(self, thetas: NDArray, rng: np.random.Generator) -> NDArray:
         if self.distribution.name == "HalfFlat":
             return super().draw(thetas, rng)
-        variable = self.distribution.dist(len(self.own))
-        many = pm.distributions.shape_utils.change_dist_size(variable, len(thetas), expand=True)
+        hyper = thetas[:, self.given].T[..., None]
+        many = self.distribution.dist((len(thetas), len(self.own)), hyper)
         return pm.draw(many, random_seed=rng, mode="FAST_COMPILE")
 
     def describe(self) -> list[str]:
@@ -136,13 +168,11 @@ class Independent(Term):
             self.distribution.name == "Beta" and all((x == 1).all() for x in self.distribution.values.values())
         )
 
-    def variable(self, theta: Tensor, bounds: tuple[NDArray, NDArray], **options: Any) -> Tensor:
-        family, arguments = getattr(pm, self.distribution.name), self.distribution.values
-        lower, upper = support(self.distribution, len(self.own))
-        if (lower < bounds[0]).any() or (upper > bounds[1]).any():
-            limits = [None if np.isinf(end).all() else end.reshape(options["shape"]) for end in bounds]
-            return pm.Truncated(self.name, family.dist(**arguments), *limits, **options)
-        return family(self.name, **arguments, **options)
+    def dist(self, given: Tensor, bounds: tuple[NDArray, NDArray]) -> Tensor:
+        whole, (lower, upper) = self.distribution.dist(len(self.own), given), self.bounds()
+        if (lower >= bounds[0]).all() and (upper <= bounds[1]).all():
+            return whole
+        return pm.Truncated.dist(whole, *(None if np.isinf(end).all() else end for end in bounds), shape=len(self.own))
 
 
 def _add_quadratic(positions: NDArray, matrix: NDArray, vector: NDArray, theta: NDArray, gradient: NDArray) -> float:
@@ -157,7 +187,6 @@ class JointNormal(Term):
 
     mean: NDArray
     root: NDArray
-    given: NDArray
     slopes: NDArray
     note: str = ""
 
@@ -178,13 +207,12 @@ class JointNormal(Term):
         spreads = np.linalg.norm(self.root, axis=1)
         return [f"Normal(mu={mu:.4g}, sigma={sd:.4g}){self.note}" for mu, sd in zip(self.mean, spreads, strict=True)]
 
-    def variable(self, theta: Tensor, bounds: tuple[NDArray, NDArray], **options: Any) -> Tensor:
-        mean = self.mean + self.slopes @ theta[self.given] if len(self.given) else self.mean
-        shape = options["shape"]
+    def dist(self, given: Tensor, bounds: tuple[NDArray, NDArray]) -> Tensor:
+        mean = self.mean + pt.dot(self.slopes, given) if len(self.given) else self.mean
         if not np.count_nonzero(self.root - np.diag(np.diag(self.root))):
-            return pm.Normal(self.name, mean.reshape(shape), np.abs(np.diag(self.root)).reshape(shape), **options)
+            return pm.Normal.dist(mean, np.abs(np.diag(self.root)), shape=len(self.own))
         upper = np.linalg.qr(self.root.T, mode="r")
-        return pm.MvNormal(self.name, mean, chol=upper.T * np.sign(np.diag(upper)), **options)
+        return pm.MvNormal.dist(mean, chol=upper.T * np.sign(np.diag(upper)))
 
 
 @dataclass(frozen=True)
@@ -203,7 +231,7 @@ class Stacked(Term):
             first += len(part.own)
         spread = np.linalg.inv(np.eye(len(order)) - links[:, order])[np.argsort(order)]
         mean, root = np.concatenate([p.mean for p in self.parts]), block_diag(*(p.root for p in self.parts))
-        return JointNormal(self.name, self.own, spread @ mean, spread @ root, self.own[:0], links[:, :0])
+        return JointNormal(self.name, self.own, spread @ mean, spread @ root, links[:, :0])
 
     def add_gradient(self, theta: NDArray, gradient: NDArray) -> float:
         return sum(part.add_gradient(theta, gradient) for part in self.parts)
@@ -215,8 +243,8 @@ class Stacked(Term):
         texts = {p: text for part in self.parts for p, text in zip(part.own, part.describe(), strict=True)}
         return [texts[position] for position in self.own]
 
-    def variable(self, theta: Tensor, bounds: tuple[NDArray, NDArray], **options: Any) -> Tensor:
-        return self.joint.variable(theta, bounds, **options)
+    def dist(self, given: Tensor, bounds: tuple[NDArray, NDArray]) -> Tensor:
+        return self.joint.dist(given, bounds)
 
 
 @dataclass(frozen=True)
@@ -265,21 +293,15 @@ class LKJ(Term):
     def is_flat(self) -> bool:
         return self.eta == 1
 
-    def variable(self, theta: Tensor, bounds: tuple[NDArray, NDArray], **options: Any) -> Tensor:
+    def dist(self, given: Tensor, bounds: tuple[NDArray, NDArray]) -> Tensor:
         if self.eta == 1 and not (self.is_complete and len(self.own) > 1):
-            return pm.Uniform(self.name, -1, 1, **options)
+            return pm.Uniform.dist(-1, 1, shape=len(self.own))
 
-        def logp(value: Tensor, like: Tensor) -> Tensor:
-            upper = pt.zeros((self._size,) * 2)[tuple(np.transpose(self.pairs))].set(value.ravel())
+        def logp(value: Tensor) -> Tensor:
+            upper = pt.zeros((self._size,) * 2)[tuple(np.transpose(self.pairs))].set(value)
             return (self.eta - 1) * pt.linalg.slogdet(upper + upper.T + np.eye(self._size))[1]
 
-        def random(like: NDArray, rng: np.random.Generator, size: object) -> NDArray:
-            return self.draw(np.empty((1, 0)), rng).reshape(like.shape)
-
-        like = np.zeros(options["shape"])  # PyMC reads the shape of a draw from an argument.
-        return pm.CustomDist(
-            self.name, like, logp=logp, random=random, signature="(k)->(k)" if like.ndim else "()->()", **options
-        )
+        return custom(len(self.own), logp, lambda rng: self.draw(np.empty((1, 0)), rng)[0])
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,6 @@
 """The map between unconstrained coordinates and the parameter vector."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import cached_property, lru_cache
 from itertools import groupby
 from typing import NamedTuple
@@ -41,14 +41,21 @@ def _maps(parts: tuple[tuple[Bijection, int], ...]) -> _Maps:
 
 
 class Space:
-    """One coordinate for each free parameter, in the same order. Group effects have none, and stay at zero.
+    """One coordinate for each free parameter, in the same order. Those of the ``idle`` kinds stay at zero.
 
     ``lower`` and ``upper`` may be narrower than the layout's own bounds, to follow a prior's support.
     """
 
-    def __init__(self, layout: Layout, restrictions: Restrictions, lower: NDArray, upper: NDArray) -> None:
+    def __init__(
+        self,
+        layout: Layout,
+        restrictions: Restrictions,
+        lower: NDArray,
+        upper: NDArray,
+        idle: Sequence[str] = ("effects", "hyper"),
+    ) -> None:
         self.layout, self.restrictions, self.lower, self.upper = layout, restrictions, lower, upper
-        self.free = np.setdiff1d(restrictions.free, layout.of_kind("effects"))
+        self.free = np.setdiff1d(restrictions.free, layout.of_kind(*idle))
         self.parts = [part for block in layout.blocks.values() for part in self._parts(block)]
         self._slots = [np.searchsorted(self.free, positions) for _, positions in self.parts]
 

@@ -132,7 +132,7 @@ def localise(point: NDArray, near: Density) -> tuple[Grouped, Objective]:
     return density, _Marginal(density)
 
 
-def settle(point: NDArray, near: Grouped, held: NDArray | None = None) -> tuple[Grouped, Mode]:
+def settle(point: NDArray, near: Grouped, held: NDArray) -> tuple[Grouped, Mode]:
     """Alternate between approximating and climbing."""
     for _ in range(_ROUNDS):
         near, marginal = localise(before := point, near)
@@ -142,18 +142,20 @@ def settle(point: NDArray, near: Grouped, held: NDArray | None = None) -> tuple[
     return near, Mode(marginal, point, value, gradient, marginal.hessian(point, gradient))
 
 
-def find_modes(pooled: Mode, hierarchies: Sequence[Hierarchy], detours: Sequence[Detour]) -> list[tuple[Grouped, Mode]]:
+def find_modes(
+    pooled: Mode, hierarchies: Sequence[Hierarchy], detours: Sequence[Detour], always_held: NDArray
+) -> list[tuple[Grouped, Mode]]:
     """From the mode without group effects, and then by each detour. The highest comes first."""
     objective = pooled.objective
     # The pooled fit says nothing of the groups' scales and correlations, so those go back to their starts.
     own = np.concatenate([np.r_[hierarchy.sigma, hierarchy.rho] for hierarchy in hierarchies])
     point = np.where(np.isin(objective.space.free, own), 0.0, pooled.point)
-    found = [settle(point, Grouped(objective, hierarchies, point, objective.theta(point)))]
+    found = [settle(point, Grouped(objective, hierarchies, point, objective.theta(point)), always_held)]
     for detour in detours:
         near, (point, held) = found[0][0], displace(objective, found[0][1].point, detour)
         if held.any():
-            near, far = settle(point, near, held)
-            near, mode = settle(far.point, near)
+            near, far = settle(point, near, held | always_held)
+            near, mode = settle(far.point, near, always_held)
             gaps = [(mode.point - other.point) @ other.hessian @ (other.point - mode.point) for _, other in found]
             found += [(near, mode)] if np.isfinite(mode.value) and min(gaps) > 1 else []
     return sorted(found, key=lambda item: -item[1].value)

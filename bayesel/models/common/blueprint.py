@@ -1,7 +1,7 @@
 """From a model's parameters and likelihood, and the options that every model takes, to a problem for inference."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from bayesel.errors import DataError
@@ -11,6 +11,7 @@ from bayesel.inference.parameters.derived import Derived
 from bayesel.inference.parameters.layout import Layout
 from bayesel.inference.parameters.restrictions import restrict
 from bayesel.inference.problem import Problem
+from bayesel.models.common.hyperpriors import with_hyperparameters
 from bayesel.models.common.indices import Indexer
 from bayesel.models.common.options import read_constraints, read_fixed
 from bayesel.models.common.priors import Default, joint_prior, named_positions, on_sources, read_priors
@@ -41,6 +42,7 @@ class Blueprint:
 
         fixed |= self.fixed
         priors, through_derived = on_sources(layout, self.derived, priors, fixed)
+        layout, priors = with_hyperparameters(layout, priors)
         restrictions = restrict(layout, fixed, constraints, named_positions(layout, priors))
         defaults = {**self.defaults, **self.indexer.defaults(layout), **through_derived}
         problem = Problem(
@@ -50,7 +52,7 @@ class Blueprint:
             constraints=constraints,
             restrictions=restrictions,
             prior=joint_prior(layout, restrictions, defaults, priors),
-            plan=self.plan,
+            plan=replace(self.plan, ridges=[*self.plan.ridges, *layout.of_kind("hyper")]),
             hierarchies=self.indexer.hierarchies(layout),
             derived=self.derived,
         )

@@ -168,7 +168,7 @@ class Indexer:
             )
             arrays = {name: x if x is None or known.all() else np.where(known, x, 0.0) for name, x in arrays.items()}
         parts: dict[str, Any] = {**arrays, "effects": np.vstack(effects) if effects else None}
-        return Index(source.positions, scale=source.scale, anchor=source.anchor, **parts), known
+        return Index(source.positions, scale=source.scale, anchor=source.anchor, name=source.variable, **parts), known
 
 
 def _natural_order(labels: pd.Index) -> pd.Index:

@@ -109,12 +109,14 @@ class LinearPart:
             root = triangular_root(width * self._slope_root[chosen]).T
             note = ", jointly with the other slopes" if chosen.sum() > 1 else ""
             none = np.empty((chosen.sum(), 0))
-            terms.append(JointNormal(self.name, slopes[chosen], np.zeros(chosen.sum()), root, slopes[:0], none, note))
+            terms.append(JointNormal(self.name, slopes[chosen], np.zeros(chosen.sum()), root, none, note))
         own = np.delete(positions, self._slopes)
         if wanted[own].any():
             note = " at the regressors' means" if len(slopes) else ""
             shift = -self.means[None, self._slopes]
-            terms.append(JointNormal(self.name, own, np.array([centre]), np.array([[width]]), slopes, shift, note))
+            terms.append(
+                JointNormal(self.name, own, np.array([centre]), np.array([[width]]), shift, note, given=slopes)
+            )
         return terms
 
     def warn_of_separation(self, yes: NDArray, no: NDArray, event: str) -> None:

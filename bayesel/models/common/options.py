@@ -80,6 +80,7 @@ def read_params(problem: Problem, params: Params, rng: np.random.Generator | Non
     redraw = rng is not None and given.keys().isdisjoint(effects)
     if redraw:
         given |= dict.fromkeys(effects, 0.0)
+    given = {position: layout.start[position] for position in layout.of_kind("hyper").tolist()} | given
     if missing := [layout.names[position] for position in restrictions.free if position not in given]:
         raise SpecificationError(f"params has no value for {listing(missing)}.")
     theta = restrictions.base.copy()

@@ -76,6 +76,8 @@ def on_sources(
                 )
             priors = dict(priors)
             check_distribution(item.name, distribution := priors.pop(item.name), 1)
+            if distribution.hyper:
+                raise SpecificationError(f"The prior of {item.name!r} takes numbers only. Put it on {item.source}.")
             defaults[item.source] = on_derived(item, distribution)
     return priors, defaults
 
@@ -86,7 +88,7 @@ def _subset(distribution: Distribution, chosen: NDArray) -> Distribution:
     }
     if chosen.sum() == 1:
         arguments = {key: value.squeeze() for key, value in arguments.items()}
-    return Distribution.of(distribution.name, **arguments)
+    return Distribution.of(distribution.name, **arguments, **distribution.hyper)
 
 
 def read_priors(priors: Priors) -> UserPriors:
@@ -107,10 +109,19 @@ def _read_prior(name: str, prior: "Prior | Distribution") -> Distribution:
         )
     if prior.dist is not None or prior.noncentered is not None:
         raise SpecificationError(f"The prior of {name!r} cannot take dist= or noncentered=. Name a PyMC distribution.")
+    arguments = {
+        key: _read_prior(hyper_name(name, key), value) if hasattr(value, "args") else value
+        for key, value in prior.args.items()
+        if value is not None
+    }
     try:
-        return Distribution.of(prior.name, **{key: value for key, value in prior.args.items() if value is not None})
+        return Distribution.of(prior.name, **arguments)
     except (TypeError, ValueError):
-        raise SpecificationError(f"The arguments of the prior of {name!r} must be numbers.") from None
+        raise SpecificationError(f"The arguments of the prior of {name!r} must be numbers or priors.") from None
+
+
+def hyper_name(name: str, argument: str) -> str:
+    return f"{name}_prior_{argument}".replace("/", "_")
 
 
 def check_distribution(name: str, distribution: Distribution, size: int) -> None:
@@ -121,7 +132,7 @@ def check_distribution(name: str, distribution: Distribution, size: int) -> None
             + suggest(distribution.name, known)
         )
     arguments = set(inspect.signature(getattr(pm, distribution.name).dist).parameters) - {"args", "kwargs"}
-    for key in distribution.values.keys() - arguments:
+    for key in distribution.given().keys() - arguments:
         raise SpecificationError(
             f"{distribution.name}, the prior of {name!r}, has no {key!r}. {suggest(key, arguments)}"
         )
@@ -162,7 +173,11 @@ def joint_prior(
         if (lower >= upper).any():
             raise SpecificationError(f"The prior of {layout.names[term.own[0]]!r} allows no value that it can take.")
     named = [term for name in layout.blocks for term in _name(name, layout, terms)]
-    return JointPrior(sorted(named, key=lambda term: bool(len(getattr(term, "given", ())))), lower, upper)
+
+    def depth(term: Term) -> int:
+        return max((1 + depth(other) for other in named if np.isin(other.own, term.given).any()), default=0)
+
+    return JointPrior(sorted(named, key=depth), lower, upper)
 
 
 def _user_term(name: str, distribution: Distribution, layout: Layout, wanted: NDArray) -> Term:
@@ -178,7 +193,7 @@ def _user_term(name: str, distribution: Distribution, layout: Layout, wanted: ND
                 f"The prior of {name!r}: LKJ takes one eta above 0, for a whole set of correlations."
             )
         term = LKJ("", positions, float(eta), block.pairs)
-        if not (chosen.all() and term.is_complete) or distribution.values.keys() - {"eta", "n"}:
+        if not (chosen.all() and term.is_complete) or distribution.given().keys() - {"eta", "n"}:
             raise SpecificationError(f"The prior of {name!r}: LKJ takes only eta, and every pair must be free.")
         return term
     check_distribution(name, distribution, len(positions))
@@ -186,7 +201,9 @@ def _user_term(name: str, distribution: Distribution, layout: Layout, wanted: ND
         return Term("", positions[chosen])
     if not chosen.all() and distribution.dist(len(positions)).owner.op.ndim_supp:
         raise SpecificationError(f"The joint prior of {name!r} needs all of its elements, but some are set otherwise.")
-    return Independent("", positions[chosen], distribution if chosen.all() else _subset(distribution, chosen))
+    given = np.array([layout[hyper_name(name, key)][0] for key in distribution.hyper], int)
+    own = distribution if chosen.all() else _subset(distribution, chosen)
+    return Independent("", positions[chosen], own, given=given)
 
 
 def _name(block: str, layout: Layout, terms: Sequence[Term]) -> list[Term]:

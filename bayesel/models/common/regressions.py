@@ -16,6 +16,7 @@ from bayesel.inference.parameters.layout import Block, Layout
 from bayesel.models.common.indices import Indexer, Indices, Source, regressor_levels
 from bayesel.models.common.linear_part import LinearPart
 from bayesel.models.common.priors import Default
+from bayesel.ops.kernel_op import Tensor
 from bayesel.results.contract import Core, Predictor, Request
 
 
@@ -90,6 +91,9 @@ class RegressionCore(Core):
     @property
     def designs(self) -> list[Design]:
         return list(self.regressions.designs.values())
+
+    def encode(self, responses: Mapping[str, Tensor]) -> Mapping[str, Tensor]:
+        return {"y": responses["outcome"]}
 
     def predictor(self, request: Request, frame: pd.DataFrame, strict: bool) -> Predictor:
         if request.equation is None and len(self.outcomes) > 1 and request.kind != "selection":

@@ -20,6 +20,7 @@ from bayesel.models.mixed.equations import masked
 from bayesel.models.mixed.parameters import climbing_plan, default_priors, layout_of
 from bayesel.models.mixed.responses.metric import Banded
 from bayesel.models.mixed.system import System
+from bayesel.ops.kernel_op import Tensor
 from bayesel.parallel import threads
 from bayesel.results.contract import Columns, Contrast, Core, Drawn, Observed, Outcome, Predictor, Request, Uncorrected
 
@@ -90,6 +91,11 @@ class SystemCore(Core):
 
     def as_numbers(self, drawn: Drawn) -> dict[str, NDArray]:
         return {key: x for name, p in self.system.processes.items() for key, x in p.as_numbers(drawn[name]).items()}
+
+    def encode(self, responses: Mapping[str, Tensor]) -> Mapping[str, Tensor]:
+        system, frame = self.system, self.sample.frame
+        cells = {name: p.encode(p.from_numbers(responses), frame) for name, p in system.processes.items()}
+        return system.stack(cells, frame, system.applies)
 
     def simulated_arguments(self, drawn: Drawn) -> dict[str, Any]:
         """The equations' masks belong to the old rows and the old responses."""

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+import pytensor.tensor as pt
 from numpy.typing import NDArray
 
 from bayesel.correlations import Pair, complete
@@ -27,7 +28,7 @@ from bayesel.models.mixed import structure
 from bayesel.models.mixed.responses.choices import Choosing
 from bayesel.models.mixed.responses.discrete import Binary, Ordinal
 from bayesel.models.mixed.responses.metric import Banded, Censored
-from bayesel.models.mixed.responses.process import Cell, Process
+from bayesel.models.mixed.responses.process import Cell, Process, library
 from bayesel.ops.normal import MOST_DIMENSIONS
 from bayesel.parallel import threads
 from bayesel.results.contract import Columns
@@ -182,15 +183,18 @@ class System:
     ) -> dict[str, NDArray]:
         """The likelihood's data. Equations without a cell are unseen; ``truncated`` gives the rows where each is."""
         parts = [cells.get(name) or process.unseen(frame) for name, process in self.processes.items()]
-        data = {"lower": np.vstack([cell.lower for cell in parts]), "upper": np.vstack([cell.upper for cell in parts])}
+        xp = np if all(library(x) is np for cell in parts for x in (cell.upper, *cell.extra.values())) else pt
+        data = {
+            end: xp.concatenate([getattr(cell, end) for cell in parts]).astype("float64") for end in ("lower", "upper")
+        }
         data |= {name: values for cell in parts for name, values in cell.extra.items()}
-        floor, ceiling = np.full_like(data["lower"], -np.inf), np.full_like(data["lower"], np.inf)
+        floor, ceiling = (np.full((len(self.owners), len(frame)), end) for end in (-np.inf, np.inf))
         regions = {name: region for name in truncated if (region := self.processes[name].truncation(frame))}
         for name, region in regions.items():
             span, rows = self.processes[name].span, truncated[name]
             floor[span], ceiling[span] = np.where(rows, region.lower, -np.inf), np.where(rows, region.upper, np.inf)
         if regions:
-            limits = {"lower": np.maximum(data["lower"], floor), "upper": np.minimum(data["upper"], ceiling)}
+            limits = {"lower": xp.maximum(data["lower"], floor), "upper": xp.minimum(data["upper"], ceiling)}
             data |= limits | {"floor": floor, "ceiling": ceiling}
         return data
 

@@ -1,10 +1,12 @@
 """What a copula-sieve model answers."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 import pandas as pd
+import pytensor.tensor as pt
 from numpy.typing import NDArray
 from scipy import special
 
@@ -22,6 +24,7 @@ from bayesel.models.common.simulation_error import spread_over_points
 from bayesel.models.mixed.equations import Continuous
 from bayesel.models.mixed.model import MixedProcess
 from bayesel.models.sieve.equations import SieveEquation, cutoffs_of
+from bayesel.ops.kernel_op import Tensor
 from bayesel.results.contract import Columns, Drawn, ErrorShape, Observed, OfParameters, Uncorrected
 
 _QUANTILE_GRID = np.linspace(-12, 12, 6001)
@@ -61,6 +64,12 @@ class SieveCore(RegressionCore):
             for item, y in zip(self.equations, data["y"], strict=True)
             if item.formula.response
         }
+
+    def encode(self, responses: Mapping[str, Tensor]) -> Mapping[str, Tensor]:
+        y = pt.stack([responses[x.name] if x.seen else np.zeros(len(self.sample.frame)) for x in self.equations])
+        return {"y": pt.where(pt.isnan(y), 0.0, y)} | (
+            {"selected": responses[self.indicator]} if self.indicator else {}
+        )
 
     def quantity(self, kind: str, equation: str, frame: pd.DataFrame) -> RowGraph | None:
         if kind == "log_odds_ratio":

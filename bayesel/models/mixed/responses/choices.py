@@ -20,7 +20,7 @@ from bayesel.likelihoods.normal_system import Choice
 from bayesel.models.common.linear_part import WIDTH, LinearPart
 from bayesel.models.common.priors import Default, independent
 from bayesel.models.mixed.equations import Multinomial, formula_of
-from bayesel.models.mixed.responses.process import Cell, Piece, Process
+from bayesel.models.mixed.responses.process import Cell, Piece, Process, library
 
 _SCALE = float(np.sqrt(2))  # Of a difference between two independent standard errors.
 
@@ -153,11 +153,11 @@ class Choosing(Process[Multinomial]):
         ]
 
     def encode(self, values: NDArray, frame: pd.DataFrame) -> Cell:
-        offered, chosen = self._offered(frame), values == np.arange(1, self.size + 1)[:, None]
-        rivals = np.where(chosen, offered[0], offered[1:]) & ~np.isnan(values)
-        return Cell(
-            np.full(chosen.shape, -np.inf), np.where(rivals, 0.0, np.inf), {f"chosen{self.first}": 1.0 * chosen}
-        )
+        xp, offered = library(values), self._offered(frame)
+        chosen = abs(values - np.arange(1, self.size + 1)[:, None]) < 0.5
+        rivals = xp.where(chosen, offered[0], offered[1:]) & ~xp.isnan(values)
+        far = np.full((self.size, len(frame)), np.inf)
+        return Cell(-far, xp.where(rivals, 0.0, far), {f"chosen{self.first}": chosen.astype("float64")})
 
     def observe(self, latent: NDArray, frame: pd.DataFrame, cuts: NDArray, rng: np.random.Generator) -> NDArray:
         utilities = np.where(self._offered(frame), np.vstack([np.zeros(len(frame)), latent]), -np.inf)

@@ -12,7 +12,7 @@ from bayesel.inference.parameters.priors import JointNormal
 from bayesel.models.common.linear_part import WIDTH, normal_scores
 from bayesel.models.common.priors import Default
 from bayesel.models.mixed.equations import Ordered, Probit
-from bayesel.models.mixed.responses.process import Cell, Process
+from bayesel.models.mixed.responses.process import Cell, Process, library
 
 
 class Binary(Process[Probit]):
@@ -30,7 +30,8 @@ class Binary(Process[Probit]):
         return scores - cuts[0]
 
     def encode(self, values: NDArray, frame: pd.DataFrame) -> Cell:
-        return Cell(np.where(values == 1, 0.0, -np.inf)[None], np.where(values == 0, 0.0, np.inf)[None])
+        where = library(values).where
+        return Cell(where(values > 0.5, 0.0, -np.inf)[None], where(values < 0.5, 0.0, np.inf)[None])
 
     def observe(self, latent: NDArray, frame: pd.DataFrame, cuts: NDArray, rng: np.random.Generator) -> NDArray:
         return np.where(np.isnan(latent[0]), np.nan, latent[0] > 0)
@@ -65,13 +66,13 @@ class Ordinal(Process[Ordered]):
             own, part = positions[wanted[positions]], self.part
             mean, slopes = np.full(len(own), part.offset_mean), np.tile(part.means, (len(own), 1))
             given, note = layout[self.name][: len(part.labels)], " about the mean index, in order"
-            return [JointNormal("", own, mean, WIDTH * np.eye(len(own)), given, slopes, note)]
+            return [JointNormal("", own, mean, WIDTH * np.eye(len(own)), slopes, note, given=given)]
 
         return {**super().defaults(layout), self.cuts: cuts}
 
     def encode(self, values: NDArray, frame: pd.DataFrame) -> Cell:
-        far = np.full((1, len(values)), np.inf)
-        return Cell(-far, far, {f"level{self.first}": np.nan_to_num(values, nan=-1).astype(int)})
+        far, xp = np.full((1, len(frame)), np.inf), library(values)
+        return Cell(-far, far, {f"level{self.first}": xp.where(xp.isnan(values), -1, values).astype("int64")})
 
     def observe(self, latent: NDArray, frame: pd.DataFrame, cuts: NDArray, rng: np.random.Generator) -> NDArray:
         return np.where(np.isnan(latent[0]), np.nan, np.searchsorted(cuts, latent[0]))

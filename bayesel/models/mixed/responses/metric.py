@@ -1,7 +1,10 @@
 """Responses in their own units: exact, censored or in bands."""
 
+from collections.abc import Mapping
+
 import numpy as np
 import pandas as pd
+import pytensor.tensor as pt
 from numpy.polynomial.hermite_e import hermegauss
 from numpy.polynomial.legendre import leggauss
 from numpy.typing import NDArray
@@ -11,7 +14,8 @@ from bayesel.design.columns import Label, rows_of
 from bayesel.design.sample import RowLedger
 from bayesel.errors import DataError, DataWarning, SpecificationError, warn
 from bayesel.models.mixed.equations import Continuous, Equation, Interval, Tobit, formula_of
-from bayesel.models.mixed.responses.process import Cell, Piece, Process
+from bayesel.models.mixed.responses.process import Cell, Piece, Process, library
+from bayesel.ops.kernel_op import Tensor
 from bayesel.results.contract import Columns
 
 _REACH = 6.5  # Standard deviations that an integral over a response covers.
@@ -58,7 +62,8 @@ class Metric[E: Equation](Process[E]):
 
 
 def _cell(lower: NDArray, upper: NDArray) -> Cell:
-    return Cell(np.where(np.isnan(lower), -np.inf, lower)[None], np.where(np.isnan(upper), np.inf, upper)[None])
+    xp = library(lower)
+    return Cell(xp.where(xp.isnan(lower), -np.inf, lower)[None], xp.where(xp.isnan(upper), np.inf, upper)[None])
 
 
 class Censored(Metric[Continuous | Tobit]):
@@ -88,10 +93,11 @@ class Censored(Metric[Continuous | Tobit]):
         return responses.limit(lower, frame, -np.inf), responses.limit(upper, frame, np.inf)
 
     def encode(self, values: NDArray, frame: pd.DataFrame) -> Cell:
-        lower, upper = self._limits(frame)
+        (lower, upper), xp = self._limits(frame), library(values)
         below, above = values <= lower, values >= upper
         return _cell(
-            np.where(below, -np.inf, np.minimum(values, upper)), np.where(above, np.inf, np.maximum(values, lower))
+            xp.where(below, -np.inf, xp.where(above, upper, values)),
+            xp.where(above, np.inf, xp.where(below, lower, values)),
         )
 
     def observe(self, latent: NDArray, frame: pd.DataFrame, cuts: NDArray, rng: np.random.Generator) -> NDArray:
@@ -156,7 +162,7 @@ class Banded(Metric[Interval]):
         return np.array([self.bands.lower, self.bands.upper])
 
     def encode(self, values: NDArray, frame: pd.DataFrame) -> Cell:
-        return _cell(*values)
+        return _cell(values[0], values[1])
 
     def observe(self, latent: NDArray, frame: pd.DataFrame, cuts: NDArray, rng: np.random.Generator) -> NDArray:
         if (edges := self.bands.edges) is not None:
@@ -207,6 +213,12 @@ class Banded(Metric[Interval]):
         if (codes := self.states(values)) is None:
             return {f"{self.name}_lower": values[0], f"{self.name}_upper": values[1]}
         return {self.name: codes + 1}
+
+    def from_numbers(self, numbers: Mapping[str, Tensor]) -> Tensor:
+        if self.bands.edges is None:
+            return pt.stack([numbers[f"{self.name}_lower"], numbers[f"{self.name}_upper"]])
+        band = pt.where(pt.isnan(numbers[self.name]), 0, numbers[self.name]).astype("int64")
+        return pt.as_tensor(np.column_stack([[np.nan] * 2, self.bands.edges]))[:, band]
 
     def warn_of_gaps(self) -> None:
         edges, truncated = self.bands.edges, np.array([limit is not None for limit in self.equation.truncate])

@@ -7,9 +7,11 @@ a row that the equation does not apply to.
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
+import pytensor.tensor as pt
 from numpy.typing import NDArray
 
 from bayesel.design import responses
@@ -22,7 +24,13 @@ from bayesel.inference.parameters.layout import Block, Layout
 from bayesel.models.common.linear_part import LinearPart
 from bayesel.models.common.priors import Default
 from bayesel.models.mixed.equations import Equation, Limit, formula_of, sigma_formula_of
+from bayesel.ops.kernel_op import Tensor
 from bayesel.results.contract import Columns, Observed
+
+
+def library(values: NDArray | Tensor) -> Any:
+    """Responses are arrays, except in ``pymc_model``, where they are graphs."""
+    return np if isinstance(values, np.ndarray) else pt
 
 
 @dataclass(frozen=True)
@@ -141,6 +149,10 @@ class Process[E: Equation]:
     def as_numbers(self, values: NDArray) -> dict[str, NDArray]:
         """Responses as named vectors, for predictive checks."""
         return {self.name: values}
+
+    def from_numbers(self, numbers: Mapping[str, Tensor]) -> Tensor:
+        """The reverse of `as_numbers`, as a graph."""
+        return numbers[self.name]
 
     def observed(self) -> dict[str, Observed]:
         exact, column = (self.cell.lower == self.cell.upper)[0], self.formula.response_name

@@ -1,0 +1,1 @@
+"""A model as a plain PyMC model, and PyMC's draws as a posterior."""

@@ -1,0 +1,68 @@
+"""Posteriors with several modes, and what they owe to their priors."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import special, stats
+
+import bayesel as bs
+from builders.helpers import quiet, selection_data, short_fit
+from builders.zoo import ZOO, sampled
+
+
+def cigarettes(**options):
+    selection = "smoker ~ educ + age + agesq + lincome + restaurn + lcigpric"
+    return bs.Heckman(selection, "cigs ~ educ + age + lincome + restaurn", bs.load_data("smoke"), **options)
+
+
+def test_both_modes_of_the_smoke_data_get_their_shares(tmp_path):
+    with pytest.warns(bs.BayeselWarning) as caught:
+        posterior = cigarettes().fit(600, chains=2, cores=1, random_seed=1, progressbar=False)
+    assert any("has 2 modes" in str(warning.message) for warning in caught)
+    assert posterior.params["rho"] == pytest.approx(0.22, abs=0.1)  # By a grid over rho, with importance sampling.
+    modes = posterior.modes.sort_values("rho")
+    np.testing.assert_allclose(modes["mass"], [0.53, 0.47], atol=0.07)
+    assert modes["rho"].iloc[0] < 0 < 0.9 < modes["rho"].iloc[1]
+    posterior.save(tmp_path / "fit.nc")
+    assert "has 2 modes" in str(bs.load(tmp_path / "fit.nc").summary())
+    assert len(sampled("continuous").modes) == 1
+
+
+def test_shares_match_a_grid_where_the_modes_are_far_apart():
+    """With the selection index at zero, only the outcome's skew speaks of rho, and its mean must follow."""
+    rng = np.random.default_rng(3)
+    y = np.r_[rng.uniform(-1, 1, 100) ** 3 / 3 + rng.uniform(-1, 1, 100)]
+    data = pd.DataFrame({"s": [1] * 200 + [0] * 200, "y": np.r_[y, -0.98 * y, [np.nan] * 200]})
+    priors = {"outcome": bs.Prior("Normal", sigma=3)}
+    with quiet():
+        model = bs.Heckman("s ~ 1", "y ~ 1", data, fixed={"selection": 0, "sigma": 1.25}, priors=priors)
+    mean, rho = np.meshgrid(np.linspace(-1.5, 1.5, 151), np.linspace(-0.995, 0.995, 200))
+    error = (data.y.dropna().to_numpy()[:, None, None] - mean) / 1.25
+    log_mass = (stats.norm.logpdf(error) + special.log_ndtr(rho * error / np.sqrt(1 - rho**2))).sum(0) - mean**2 / 18
+    expected = special.softmax(log_mass)[rho > 0].sum()
+    assert 0.1 < expected < 0.9
+    posterior = short_fit(model, 800)
+    assert float((posterior.idata.posterior.rho > 0).mean()) == pytest.approx(expected, abs=0.05)
+    assert len(posterior.modes) == 2
+
+
+def test_a_flat_prior_is_flagged_where_it_decides_the_answer():
+    with quiet():
+        vague = bs.Heckman("inlf ~ educ + exper", "lwage ~ educ + exper", bs.load_data("mroz"))
+    assert short_fit(vague, 1000).prior_sensitivity().prior["rho"] > 0.05
+    assert short_fit(ZOO["continuous"](selection_data(5000))).prior_sensitivity().prior["rho"] < 0.05
+
+
+def test_reweighting_gives_what_a_refit_does_and_refits_when_it_cannot():
+    posterior, mild = short_fit(ZOO["continuous"](), 1000), {"rho": bs.Prior("Normal", mu=0, sigma=0.5)}
+    with quiet():
+        found = posterior.reweight(mild, random_seed=0)
+    expected = short_fit(ZOO["continuous"](priors=mild), 1000).summary()
+    assert found.pareto_k < 0.7
+    assert not any("Refitted" in note for note in found.notes)
+    assert ((found.params - expected["mean"]).abs() < 0.17 * expected.sd).all()
+    assert found.params["rho"] < posterior.params["rho"] - 0.01
+    with pytest.warns(bs.BayeselWarning) as caught:
+        far = posterior.reweight({"rho": bs.Prior("Normal", mu=-0.5, sigma=0.02)}, 0, draws=50, progressbar=False)
+    assert any("Refitted" in str(warning.message) for warning in caught)
+    assert far.params["rho"] == pytest.approx(-0.5, abs=0.05)
