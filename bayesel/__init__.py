@@ -22,6 +22,7 @@ from bayesel.models.modulated.model import Modulated
 from bayesel.models.sieve.model import CopulaSieve
 from bayesel.results.estimate import Estimate
 from bayesel.results.posterior import Posterior
+from bayesel.workflow.bounds import Bounds, lee_bounds, manski_bounds
 from bayesel.workflow.comparison import compare, lr_test
 from bayesel.workflow.loading import load
 from bayesel.workflow.refits import refit_priors, sensitivity_curve, simulation_study
@@ -39,6 +40,7 @@ __version__ = metadata.version("bayesel")
 __all__ = [
     "GHK",
     "BayeselWarning",
+    "Bounds",
     "Continuous",
     "ConvergenceWarning",
     "CopulaSieve",
@@ -61,9 +63,11 @@ __all__ = [
     "bambi_heckman",
     "compare",
     "distributions",
+    "lee_bounds",
     "load",
     "load_data",
     "lr_test",
+    "manski_bounds",
     "ops",
     "plots",
     "refit_priors",

@@ -21,7 +21,7 @@ from bayesel.design.yes_no import binary
 from bayesel.errors import DataError, SpecificationError
 from bayesel.kernels.modulated import COUNTS, POSITIVE
 from bayesel.likelihoods.families import FAMILIES, MECHANISMS
-from bayesel.likelihoods.modulated import Modulation, draw_seen
+from bayesel.likelihoods.modulated import Modulation, draw_outcomes
 from bayesel.likelihoods.normal_system import selection_logp
 from bayesel.models.common.pymc.build import UNSEEN
 from bayesel.models.modulated.model import modulation
@@ -204,8 +204,8 @@ def _modulated(likelihood: Modulation) -> type:
         def rng_fn(cls, rng: np.random.Generator, *arguments: Any) -> NDArray:
             shape = np.broadcast(*arguments[:-1]).shape if arguments[-1] is None else arguments[-1]
             tau, index, alpha, extra, trials = [np.broadcast_to(x, shape).astype(float).ravel() for x in arguments[:-1]]
-            drawn = draw_seen(likelihood, tau, index, alpha, extra, trials, rng)
-            return np.nan_to_num(drawn, nan=UNSEEN).reshape(shape)
+            y, seen = draw_outcomes(likelihood, tau, index, alpha, extra, trials, rng)
+            return np.where(seen, y, UNSEEN).reshape(shape)
 
     class ModulatedDistribution(pm.Continuous):
         rv_op = ModulatedRV()

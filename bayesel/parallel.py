@@ -2,6 +2,7 @@
 
 import os
 import sys
+import time
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import BrokenExecutor, Executor, Future, ThreadPoolExecutor
 from contextlib import contextmanager
@@ -16,7 +17,9 @@ from threadpoolctl import ThreadpoolController
 
 from bayesel.errors import SpecificationError
 
+_PATIENCE = 3.0  # Seconds.
 _UNSET: Any = object()
+_tracking = ContextVar("tracking", default=False)
 _pool: ContextVar[ThreadPoolExecutor | None] = ContextVar("pool", default=_UNSET)
 
 
@@ -75,6 +78,28 @@ def progress_bar(show: bool) -> Progress:
     return Progress(
         *columns, console=console, disable=not show, auto_refresh=False, redirect_stdout=False, redirect_stderr=False
     )
+
+
+def tracked[T](items: Sequence[T], description: str) -> Iterator[T]:
+    """The items, with a progress bar from when they have taken a few seconds. The outermost loop has the bar."""
+    if _tracking.get():
+        yield from items
+        return
+    started = drawn = time.monotonic()
+    progress, token = None, _tracking.set(True)
+    try:
+        for number, item in enumerate(items, 1):
+            yield item
+            if progress is None and time.monotonic() > started + _PATIENCE and number < len(items):
+                (progress := progress_bar(True)).start()
+                bar = progress.add_task(description, total=len(items))
+            if progress is not None and (time.monotonic() > drawn + 0.2 or number == len(items)):
+                progress.update(bar, completed=number, refresh=True)
+                drawn = time.monotonic()
+    finally:
+        _tracking.reset(token)
+        if progress is not None:
+            progress.stop()
 
 
 def _alone[T, R](function: Callable[[T], R], task: T) -> R:

@@ -153,6 +153,15 @@ def selected(formula: Formula, frame: pd.DataFrame) -> NDArray:
     return found
 
 
+def codes_of(formula: Formula, levels: Levels, rows: pd.DataFrame) -> NDArray:
+    """The levels of other rows, none of whose responses is missing."""
+    values = response(formula, rows, exact)
+    if levels.labels == (0, 1):
+        return binary(values)
+    codes, distinct = pd.factorize(values)
+    return np.array([levels.code(value, formula.response_name) for value in distinct], float)[codes]
+
+
 def read_binary(formula: Formula, rows: pd.DataFrame) -> tuple[NDArray, Levels]:
     values = response(formula, rows)
     codes = binary(values).astype(int)

@@ -50,7 +50,10 @@ class Problem:
 
     def derive(self, thetas: NDArray) -> NDArray:
         """The derived quantities of one parameter vector, or of each along the last axis."""
-        parts = [np.apply_along_axis(item, -1, thetas[..., self.layout[item.source]]) for item in self.derived]
+        sources = [thetas[..., self.layout[item.source]] for item in self.derived]
+        parts = [
+            np.apply_along_axis(item, -1, x) if x.size else x for item, x in zip(self.derived, sources, strict=True)
+        ]
         return np.concatenate([thetas[..., :0], *parts], axis=-1)
 
     def with_derived(self, thetas: NDArray) -> NDArray:

@@ -10,6 +10,7 @@ from scipy import optimize, special
 
 from bayesel.errors import ConvergenceWarning, SpecificationError, check_fraction, warn
 from bayesel.inference.optimize.newton import climb
+from bayesel.inference.parameters.derived import Derived
 from bayesel.inference.problem import Problem
 from bayesel.parallel import threads
 
@@ -38,25 +39,30 @@ class Profile:
         theta: NDArray,
         std_error: float,
         values: Sequence[float] | None,
+        derived: Derived | None = None,
     ) -> None:
-        self.name, self.estimate = problem.layout.names[position], float(theta[position])
+        self.name, self._derived, self._best = problem.layout.names[position], derived, float(theta[position])
+        self.name = derived.name + self.name.removeprefix(derived.source) if derived else self.name
+        self.estimate = self._shown(self._best)
         self._problem, self._target, self._position = problem, target, position
         space = problem.natural_space if target == "mle" else problem.prior_space
         self._bounds = float(space.lower[position]), float(space.upper[position])
         self._step = 0.5 * (std_error if std_error > 0 else 0.1 * problem.layout.unit[position])
-        self._thetas: dict[float, NDArray] = {self.estimate: theta}
+        self._thetas: dict[float, NDArray] = {self._best: theta}
         self._heights: dict[float, float] = {}
         with threads():
-            self._top = self._height(self.estimate)
+            self._top = self._height(self._best)
             if values is None:
                 grid = [*self._walk(-1, _GRID_DEVIANCE)[:0:-1], *self._walk(1, _GRID_DEVIANCE)]
             else:
-                grid = [float(value) for value in values]
-                if outside := [value for value in grid if not self._bounds[0] < value < self._bounds[1]]:
-                    raise SpecificationError(f"{self.name!r} lies within {self._bounds}, so it cannot be {outside[0]}.")
-                for value in sorted(grid, key=lambda value: abs(value - self.estimate)):
+                lowest, highest = ends = tuple(sorted(map(self._shown, self._bounds)))
+                if outside := [value for value in values if not lowest < value < highest]:
+                    raise SpecificationError(f"{self.name!r} lies within {ends}, so it cannot be {outside[0]}.")
+                grid = [derived.inverse(value) if derived else float(value) for value in values]
+                for value in sorted(grid, key=lambda value: abs(value - self._best)):
                     self._height(value)
-        heights = pd.Series([self._heights[value] for value in grid], pd.Index(grid, name=self.name))
+        shown = [self._shown(value) for value in grid] if values is None else values
+        heights = pd.Series([self._heights[value] for value in grid], pd.Index(shown, float, name=self.name))
         self.table = pd.DataFrame({"loglik": heights, "deviance": 2 * (self._top - heights)})
         if self.table["deviance"].min() < -0.01:
             warn(
@@ -64,6 +70,14 @@ class Profile:
                 "better mode. Fit again with start= near it.",
                 ConvergenceWarning,
             )
+
+    def _shown(self, value: float) -> float:
+        """The parameter, or the derived quantity that stands for it."""
+        if self._derived is None:
+            return value
+        if np.isfinite(value):
+            return float(self._derived(np.array([value]))[0])
+        return float(np.sign(self._derived(np.array([np.sign(value) * 100]))[0]))
 
     def _height(self, value: float) -> float:
         if value not in self._heights:
@@ -80,7 +94,7 @@ class Profile:
 
     def _walk(self, sign: int, deviance: float) -> list[float]:
         """Values from the estimate outward, until the deviance is reached or there is no more room."""
-        values, step, bound = [self.estimate], self._step, self._bounds[sign > 0]
+        values, step, bound = [self._best], self._step, self._bounds[sign > 0]
         while (
             len(values) < _MOST_STEPS
             and self._deviance(values[-1]) < deviance
@@ -118,7 +132,8 @@ class Profile:
                             lambda x: np.arctan(self._deviance(x) - critical), *values[-2:], xtol=1e-6 * self._step
                         )
                     )
-        return ends[0], ends[1]
+        lower, upper = sorted(map(self._shown, ends))
+        return lower, upper
 
     def __repr__(self) -> str:
         return f"Profile of {self.name}, estimate {self.estimate:.5g}\n{self.table}"

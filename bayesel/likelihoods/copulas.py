@@ -61,6 +61,11 @@ class Copula:
     rotates: ClassVar[bool] = True
     multivariate: ClassVar[bool] = False
 
+    @property
+    def independent(self) -> float:
+        """The parameter at independence."""
+        return max(self.bounds[0], 0.0)
+
     def log_mass(self, theta: Tensor, events: Sequence[Event]) -> Tensor:
         """The log density in the variables that are at a point, and probability in the others."""
         if len(events) == 1:

@@ -54,6 +54,10 @@ class Family:
     extra: str | None = None  # The name of the second parameter, if it is estimated. Otherwise it is 1.
     start: Callable[[float, float], float] | None = None  # That parameter, from the outcome's mean and variance.
 
+    @property
+    def is_binary(self) -> bool:
+        return self.kernel == families.BERNOULLI
+
 
 def _binomial(kernel: int) -> Family:
     return Family(

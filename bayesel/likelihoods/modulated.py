@@ -3,8 +3,9 @@
 A row that is seen contributes f(y) G(y). One that is not contributes E[1 - G(Y)], computed directly.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import lru_cache, reduce
 
 import numpy as np
 import pytensor.tensor as pt
@@ -13,6 +14,7 @@ from numpy.typing import NDArray
 from bayesel.errors import DataError
 from bayesel.kernels.modulated import POSITIVE, modulated_logprob
 from bayesel.likelihoods.families import FAMILIES, LINKS, MECHANISMS, Law
+from bayesel.likelihoods.measures import Measure
 from bayesel.likelihoods.normal_system import Tensors
 from bayesel.ops.interpreter import Function, interpret
 from bayesel.ops.kernel_op import KernelOp, Tensor
@@ -86,6 +88,23 @@ class Quantity:
         raise ValueError(self.kind)
 
 
+@dataclass(frozen=True)
+class Measured:
+    """A graph of a `Measure` of the outcome: jointly with being "selected" or "unselected", or in the "population"."""
+
+    model: Modulation
+    kind: str
+    measure: Measure
+
+    def __call__(self, index: Tensor, shared: Tensors, data: Tensors) -> Tensor:
+        def log_joint(law: Law, y: Tensor, repeat: Callable[[Tensor], Tensor]) -> Tensor:
+            sides = {"selected": [1.0], "unselected": [0.0], "population": [1.0, 0.0]}[self.kind]
+            slope = self.model.slope(law, shared)
+            return reduce(pt.logaddexp, [self.model.joint(law, repeat(index[0]), slope, y, side)[0] for side in sides])
+
+        return self.measure.over(FAMILIES[self.model.family], self.model.law(index[1], shared, data), data, log_joint)
+
+
 @lru_cache(maxsize=64)
 def _law_and_chance(model: Modulation) -> tuple[Function, Function]:
     tau, index, alpha, extra, trials, y = inputs = pt.dvectors(6)
@@ -94,7 +113,7 @@ def _law_and_chance(model: Modulation) -> tuple[Function, Function]:
     return interpret(inputs[:-1], [law.first, law.second, law.mean]), interpret(inputs, [pt.sigmoid(seen - unseen)])
 
 
-def draw_seen(
+def draw_outcomes(
     model: Modulation,
     tau: NDArray,
     index: NDArray,
@@ -102,8 +121,8 @@ def draw_seen(
     extra: NDArray,
     trials: NDArray,
     rng: np.random.Generator,
-) -> NDArray:
-    """Outcomes, and NaN for those that go unseen. The arguments are vectors of one length."""
+) -> tuple[NDArray, NDArray]:
+    """Outcomes, and whether each is seen. The arguments are vectors of one length."""
     law_of, chance_of = _law_and_chance(model)
     first, second, mean = law_of(tau, index, alpha, extra, trials)
     try:
@@ -112,4 +131,4 @@ def draw_seen(
         raise DataError(f"Cannot draw outcomes with means up to {mean.max():.3g}: {error}.") from error
     # A gamma of tiny shape can underflow to 0, where the chance is the same as at any other negligible value.
     at = np.maximum(y, 1e-300) if FAMILIES[model.family].support == POSITIVE else y
-    return np.where(rng.random(len(y)) < chance_of(tau, index, alpha, extra, trials, at)[0], y, np.nan)
+    return y, rng.random(len(y)) < chance_of(tau, index, alpha, extra, trials, at)[0]

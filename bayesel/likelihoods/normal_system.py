@@ -92,6 +92,10 @@ class NormalSystem:
 
     def log_mass(self, mean: Tensor, cov: Tensor, shared: Tensors, data: Tensors) -> Tensor:
         """The log density and probability of what ``data`` say was seen, with no regard to truncation."""
+        return normal_logprob(*self.box(mean, cov, shared, data), self.widest, self.ghk)
+
+    def box(self, mean: Tensor, cov: Tensor, shared: Tensors, data: Tensors) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """What was seen, as lower and upper limits on normal variables of some mean and covariance."""
         lower, upper = data["lower"], data["upper"]
         for j in self.ordered:
             cuts, level = shared[f"cuts{j}"], data[f"level{j}"]
@@ -102,7 +106,7 @@ class NormalSystem:
             places = np.eye(self.size)[:, choice.span]
             chosen = pt.dot(places, data[f"chosen{choice.first}"])
             mean, cov = _shear(mean, cov, -(places.sum(axis=1, keepdims=True) + chosen), chosen)
-        return normal_logprob(lower, upper, mean, cov, self.widest, self.ghk)
+        return lower, upper, mean, cov
 
     def shift(
         self, variable: int, log_mass: Tensor, mean: Tensor, cov: Tensor, shared: Tensors, data: Tensors
@@ -131,18 +135,39 @@ class Moments:
 
 
 @dataclass(frozen=True)
+class Box:
+    """A graph of `NormalSystem.box`, stacked as (3 + variables, variables, rows)."""
+
+    system: NormalSystem
+
+    def __call__(self, index: Tensor, shared: Tensors, data: Tensors) -> Tensor:
+        lower, upper, mean, cov = self.system.box(*self.system.moments(index, shared), shared, data)
+        return pt.concatenate([pt.stack([lower, upper, mean]), cov + pt.zeros_like(mean)], axis=0)
+
+
+@dataclass(frozen=True)
 class Region:
-    """A graph of the log mass of what ``data`` describe, stacked on one variable's mean given that."""
+    """A graph of the log mass of what ``data`` describe, stacked on the mean given that of a function of one variable.
+
+    The function is ``constant + slope * x + sum(weight * exp(rate * x))``.
+    """
 
     system: NormalSystem
     variable: int
+    constant: float = 0.0
+    slope: float = 1.0
+    exponentials: tuple[tuple[float, float], ...] = ()
 
     def __call__(self, index: Tensor, shared: Tensors, data: Tensors) -> Tensor:
-        mean, cov = self.system.moments(index, shared)
+        (mean, cov), j = self.system.moments(index, shared), self.variable
         mean = mean.copy()
-        log_mass = self.system.log_mass(mean, cov, shared, data)
-        shift = self.system.shift(self.variable, log_mass, mean, cov, shared, data)
-        return pt.stack([log_mass, mean[self.variable] + shift])
+        value, log_mass = self.constant, self.system.log_mass(mean, cov, shared, data)
+        if self.slope:
+            value += self.slope * (mean[j] + self.system.shift(j, log_mass, mean, cov, shared, data))
+        for weight, rate in self.exponentials:  # Weighting a normal by an exponential only moves its mean.
+            tilted = self.system.log_mass(mean + rate * cov[j], cov, shared, data)
+            value += weight * pt.exp(rate * mean[j] + rate**2 * cov[j, j] / 2 + tilted - log_mass)
+        return pt.stack([log_mass, value])
 
 
 def selection_logp(

@@ -5,20 +5,20 @@ standardised to mean 0 and variance 1, since otherwise the intercept is not iden
 The floor keeps the roots of p from putting walls between the data points.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 import pytensor.tensor as pt
-from numpy.polynomial.legendre import leggauss
 
 from bayesel.kernels.hermite import hermite_margin
 from bayesel.likelihoods.copulas import ABOVE, AT, BELOW, Copula, Event
+from bayesel.likelihoods.measures import Measure, legendre
 from bayesel.likelihoods.normal_system import Tensors
 from bayesel.ops.kernel_op import KernelOp, Tensor
 from bayesel.ops.logspace import log_add
 
-_NODES, _WEIGHTS = leggauss(128)  # For conditional means.
+_NODES = 128  # For conditional means.
 _REACH = 7.5  # Standard deviations that those cover, at least.
 
 
@@ -105,37 +105,55 @@ class Quantity:
         chance = pt.exp(system.copula.log_mass(shared["theta"], passes))
         if self.kind == "selection":
             return chance
-        mean = index[j] + self._mean_error(margins, shared["theta"], passes, (data["cutoff"] - index))
+        mean = Measured(system, self.kind.replace("zero_filled", "selected"), j, Measure(pt.as_tensor))(
+            index, shared, data
+        )[1]
         return chance * mean if self.kind == "zero_filled" else mean
 
-    def _mean_error(self, margins: Sequence[Margin], theta: Tensor, passes: Sequence[Event], limits: Tensor) -> Tensor:
+
+@dataclass(frozen=True)
+class Measured:
+    """A graph of a `Measure` of one variable: jointly with being "selected" or "unselected", or in the "population"."""
+
+    system: SieveSystem
+    kind: str
+    variable: int
+    measure: Measure
+
+    def __call__(self, index: Tensor, shared: Tensors, data: Tensors) -> Tensor:
         """Integrate over this equation's error, on each side of its own cutoff if it has one."""
-        system, margin = self.system, margins[self.variable]
+        system, j, theta, margins = self.system, self.variable, shared["theta"], self.system.margins(shared)
+        passes, limits = system.passes(index, margins, data), data["cutoff"] - index
         # Dependence can pull the error as far into a tail as any of the cutoffs lies.
-        distances = pt.stack([limits[event.variable] / margins[event.variable].sigma for event in passes])
-        unlikely = (
-            pt.maximum(-distances.max(axis=0), 0) if self.kind == "unselected" else pt.maximum(distances.max(axis=0), 0)
+        distance = pt.stack([limits[event.variable] / margins[event.variable].sigma for event in passes]).max(axis=0)
+        unlikely = pt.maximum({"selected": distance, "unselected": -distance, "population": 0 * distance}[self.kind], 0)
+        end = margins[j].sigma * pt.sqrt(_REACH**2 + 1.5 * unlikely**2)
+        lower, upper = (
+            data[name] - index[j] if name in data else far for name, far in (("lower", -np.inf), ("upper", np.inf))
         )
-        end = margin.sigma * pt.sqrt(_REACH**2 + 1.5 * unlikely**2)
-        split = pt.clip(limits[self.variable], -end, end) if system.cut[self.variable] else -end
+        split = limits[j] if system.cut[j] else -np.inf
         others = [
-            event._replace(below=pt.tile(event.below, len(_NODES)), above=pt.tile(event.above, len(_NODES)))
+            event._replace(below=pt.tile(event.below, _NODES), above=pt.tile(event.above, _NODES))
             for event in passes
-            if event.variable != self.variable
+            if event.variable != j
         ]
 
-        def part(start: Tensor, stop: Tensor, log_chance: Tensor) -> tuple[Tensor, Tensor]:
-            errors = start + (stop - start) * (_NODES[:, None] + 1) / 2
-            density, point = margin.at(errors.ravel())
-            return errors, (density + log_chance(point)).reshape(errors.shape) + pt.log(
-                (stop - start) * _WEIGHTS[:, None]
+        def part(start: Tensor, stop: Tensor, log_chance: Callable[[Event], Tensor]) -> tuple[Tensor, Tensor]:
+            start, stop = pt.maximum(start, lower), pt.minimum(stop, upper)
+            reach = (
+                pt.maximum(start, pt.minimum(stop - end / 2, -end)),
+                pt.minimum(stop, pt.maximum(start + end / 2, end)),
             )
+            errors, log_weights = legendre(*reach, _NODES)
+            density, point = margins[j].at(errors.ravel())
+            return errors, (density + log_chance(point)).reshape(errors.shape) + log_weights
 
-        if self.kind != "unselected":
-            parts = [part(split, end, lambda point: system.copula.log_mass(theta, [point, *others]))]
+        if self.kind == "population":
+            parts = [part(-np.inf, np.inf, lambda point: 0.0)]
+        elif self.kind == "selected":
+            parts = [part(split, np.inf, lambda point: system.copula.log_mass(theta, [point, *others]))]
         else:
-            parts = [part(split, end, lambda point: system.log_failure(theta, others, [point]))] if others else []
-            parts += [part(-end, split, lambda point: 0.0)] if system.cut[self.variable] else []
+            parts = [part(split, np.inf, lambda point: system.log_failure(theta, others, [point]))] if others else []
+            parts += [part(-np.inf, split, lambda point: 0.0)] if system.cut[j] else []
         errors, log_mass = (pt.concatenate(arrays) for arrays in zip(*parts, strict=True))
-        mass = pt.exp(log_mass - log_mass.max(axis=0))
-        return (errors * mass).sum(axis=0) / mass.sum(axis=0)
+        return self.measure(index[j] + errors, log_mass)

@@ -11,6 +11,7 @@ import xarray as xr
 
 from bayesel.errors import (
     Seed,
+    check_choice,
     check_count,
     checks_keywords,
     generator,
@@ -194,7 +195,8 @@ class Model(HasCore):
         """
         return Estimate(self, fitting.maximise(self._core, "map", CovarianceOptions(), start, search))
 
-    def loglik(self, params: Params) -> float:
+    @checks_keywords
+    def loglik(self, params: Params, pointwise: bool = False) -> Any:
         """Evaluate the log-likelihood.
 
         Parameters
@@ -202,14 +204,19 @@ class Model(HasCore):
         params : mapping
             A value for each free parameter, by name. A variable's name may take all of its elements at once. A
             derived quantity may stand in for its parameter.
+        pointwise : bool
+            Whether to give each row's share, times its weight.
 
         Returns
         -------
-        float
+        float or pandas.Series
+            The Series has the rows in use, on their own index.
         """
-        problem = self._core.problem
+        check_choice("value of pointwise", pointwise, (True, False))
+        core, rows = self._core, self._core.problem.likelihood
         with threads():
-            return problem.likelihood.value(read_params(problem, params))
+            values = rows.weights * rows.values(read_params(core.problem, params))
+        return pd.Series(values, core.sample.frame.index, name="loglik") if pointwise else float(values.sum())
 
     @checks_keywords
     def simulate(self, params: Params, random_seed: Seed = None) -> pd.DataFrame:

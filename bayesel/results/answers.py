@@ -12,9 +12,9 @@ from bayesel.results.findings import Uncertain
 _NEGLIGIBLE = 1e-3  # Of a standard error. Terms that are collinear only to single precision stay below it.
 
 
-def answer(fit: Uncertain, function: OfParameters, level: float, own: Sequence[int] = ()) -> NDArray:
-    """As ``summarise``, for a function that is built on predictors."""
-    found = fit.summarise(function, level, own)
+def answer(fit: Uncertain, function: OfParameters, level: float, own: Sequence[int] = (), averaged: int = 0) -> NDArray:
+    """As ``summarise``, for a function that is built on predictors, and may be an average over so many rows."""
+    found = fit.summarise(fit.quicker(function, averaged), level, own)
     if dropped := [f"{design.name}[{label}]" for design in fit.core.designs for label in design.dropped]:
         moved = np.abs(function(np.append(fit.centre, 1.0)) - function(fit.centre))
         if (hidden := moved > np.fmax(_NEGLIGIBLE * found[1], 1e-6 * np.abs(found[0]))).any():
@@ -24,10 +24,14 @@ def answer(fit: Uncertain, function: OfParameters, level: float, own: Sequence[i
                 "dropped as constant or collinear. An empty cell of an interaction is a common cause.",
                 IdentificationWarning,
             )
+    warn_of_no_error(found)
+    return found
+
+
+def warn_of_no_error(found: NDArray) -> None:
     if (np.isfinite(found[0]) & np.isnan(found[1])).any():
         warn(
             "Some answers have no standard error, because they depend on a parameter that has none. They hold only "
             "at the point where the fit stopped.",
             ConvergenceWarning,
         )
-    return found

@@ -9,10 +9,10 @@ import pandas as pd
 from numpy.typing import NDArray
 from scipy import sparse
 
-from bayesel.design.columns import Data, Label, as_frame, column, exact, numbers
+from bayesel.design.columns import Data, Label, as_frame, column, exact, numbers, with_columns
 from bayesel.design.labels import as_factor
 from bayesel.errors import DataError, DataWarning, warn
-from bayesel.results.contract import Core, OfParameters
+from bayesel.results.contract import OWN_ROW, Core, OfParameters
 
 type By = str | Sequence[str] | None
 
@@ -30,7 +30,7 @@ class Population:
 
     @classmethod
     def of(cls, core: Core, data: Data | None, by: By) -> Self:
-        frame = core.sample.frame if data is None else as_frame(data)
+        frame = rows_to_predict(core, data)
         if not len(frame):
             raise DataError("The data have no rows to average over.")
         weights = core.sample.weights if data is None else _weights(frame, core.arguments.get("weights"))
@@ -43,6 +43,11 @@ class Population:
         used, totals = np.flatnonzero(weights), np.bincount(groups, weights, count)
         matrix = sparse.csr_array((weights[used] / totals[groups[used]], (groups[used], used)), (count, len(groups)))
         return lambda values: np.where(totals > 0, (matrix @ np.atleast_2d(values).T).T, np.nan)
+
+
+def rows_to_predict(core: Core, data: Data | None) -> pd.DataFrame:
+    own = core.sample.frame
+    return with_columns(own, {OWN_ROW: np.arange(len(own))}) if data is None else as_frame(data)
 
 
 def defined(values: NDArray) -> NDArray:

@@ -12,6 +12,7 @@ from bayesel.errors import SpecificationError, listing, suggest
 from bayesel.inference.parameters.restrictions import NamedConstraint, as_constraint
 from bayesel.results.contract import Core
 from bayesel.results.findings import HasFindings, Pointwise, TwoSteps
+from bayesel.results.fit import Fit
 from bayesel.results.summary import Summary
 
 
@@ -37,7 +38,7 @@ class ChiSquaredTest:
         return f"chi2({self.df}) = {self.statistic:.4f}, p = {self.pvalue:.4g}"
 
 
-def _terms(core: Core) -> dict[str, list[str]]:
+def terms_of(core: Core) -> dict[str, list[str]]:
     """The coefficients of each term, under names such as ``outcome[region]`` and ``outcome[age:region]``."""
     terms: dict[str, list[str]] = {}
     for design in (design for design in core.designs if design.labels):
@@ -71,6 +72,34 @@ def _read_hypotheses(names: object, known: Sequence[str], terms: Mapping[str, li
         else:
             raise mistake
     return hypotheses
+
+
+def wald(fit: Pointwise, names: object) -> ChiSquaredTest:
+    known = list(fit.params.index)
+    hypotheses = _read_hypotheses(names, known, terms_of(fit.core))
+    involved = list(dict.fromkeys(name for weights, _ in hypotheses for name in weights))
+    for name in (name for name in involved if name not in known):
+        raise SpecificationError(f"wald() names {name!r}, which is no parameter. {suggest(name, known)}")
+    matrix = np.array([[weights.get(name, 0.0) for name in involved] for weights, _ in hypotheses], ndmin=2)
+    cov = matrix @ fit.cov.loc[involved, involved].to_numpy() @ matrix.T
+    spread = np.sqrt(np.abs(np.diag(cov)))
+    if not involved or not (spread > 0).all() or np.linalg.cond(cov / np.outer(spread, spread)) > 1e13:
+        raise SpecificationError(
+            f"Cannot test {listing(involved)}: some are fixed, repeated or without a standard error, or there "
+            "are too few clusters."
+        )
+    gap = np.array([_gap(fit, *hypothesis) for hypothesis in hypotheses]) / spread
+    return ChiSquaredTest(float(gap @ np.linalg.solve(cov / np.outer(spread, spread), gap)), len(gap))
+
+
+def _gap(fit: Pointwise, weights: Mapping[str, float], total: float) -> float:
+    """One parameter alone is tested on the scale of its interval, where the value lies within its range."""
+    params = fit.params
+    if len(weights) == 1:
+        ((name, weight),) = weights.items()
+        if np.isfinite(gap := fit.gap(total / weight)[params.index.get_loc(name)]):
+            return weight * gap
+    return sum(weight * params[name] for name, weight in weights.items()) - total
 
 
 class Coefficients[T: Pointwise](HasFindings[T]):
@@ -124,30 +153,7 @@ class Coefficients[T: Pointwise](HasFindings[T]):
         -------
         ChiSquaredTest
         """
-        known = list(self._findings.params.index)
-        hypotheses = _read_hypotheses(names, known, _terms(self._findings.core))
-        involved = list(dict.fromkeys(name for weights, _ in hypotheses for name in weights))
-        for name in (name for name in involved if name not in known):
-            raise SpecificationError(f"wald() names {name!r}, which is no parameter. {suggest(name, known)}")
-        matrix = np.array([[weights.get(name, 0.0) for name in involved] for weights, _ in hypotheses], ndmin=2)
-        cov = matrix @ self._findings.cov.loc[involved, involved].to_numpy() @ matrix.T
-        spread = np.sqrt(np.abs(np.diag(cov)))
-        if not involved or not (spread > 0).all() or np.linalg.cond(cov / np.outer(spread, spread)) > 1e13:
-            raise SpecificationError(
-                f"Cannot test {listing(involved)}: some are fixed, repeated or without a standard error, or there "
-                "are too few clusters."
-            )
-        gap = np.array([self._gap(*hypothesis) for hypothesis in hypotheses]) / spread
-        return ChiSquaredTest(float(gap @ np.linalg.solve(cov / np.outer(spread, spread), gap)), len(gap))
-
-    def _gap(self, weights: Mapping[str, float], total: float) -> float:
-        """One parameter alone is tested on the scale of its interval, where the value lies within its range."""
-        params = self._findings.params
-        if len(weights) == 1:
-            ((name, weight),) = weights.items()
-            if np.isfinite(gap := self._findings.gap(total / weight)[params.index.get_loc(name)]):
-                return weight * gap
-        return sum(weight * params[name] for name, weight in weights.items()) - total
+        return wald(self._findings, names)
 
     def _heading(self) -> list[str]:
         raise NotImplementedError
@@ -167,7 +173,7 @@ class Coefficients[T: Pointwise](HasFindings[T]):
         """
         errors = self.std_errors
         z = (self._findings.gap(0.0) / errors).where(errors > 0)
-        table = {"estimate": self._findings.params, "std_error": errors, "z": z, "pvalue": 2 * special.ndtr(-z.abs())}
+        table = {"estimate": self._findings.params, "std_error": errors, "z": z, "pvalue": self._findings.pvalues()}
         return Summary.of(
             pd.DataFrame(table).join(self.conf_int(level)),
             [*self._heading(), f"{100 * level:g}% intervals"],
@@ -181,11 +187,12 @@ class Coefficients[T: Pointwise](HasFindings[T]):
         return self.summary()._repr_html_()
 
 
-class TwoStep(Coefficients[TwoSteps]):
+class TwoStep(Coefficients[TwoSteps], Fit[TwoSteps]):
     """Heckman's two-step estimate. ``sigma`` and ``rho`` are implied by the rest, and have no standard errors.
 
-    It is a table of coefficients only. To predict or to save, use ``mle()`` or ``fit()``.
+    So an answer that needs more of them than their product, ``mills``, has none either.
     """
 
     def _heading(self) -> list[str]:
-        return [f"Heckman model by two steps, {self.nobs:,} rows", "Standard errors allow for the first step"]
+        lines = [f"Heckman model by two steps, {self.nobs:,} rows", "Standard errors allow for the first step"]
+        return lines + [f"Standard errors: {self._findings.spread}"] * self._findings.is_robust

@@ -6,49 +6,67 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from copy import copy
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
 from bayesel.design import responses
-from bayesel.design.columns import Label, column, with_columns
+from bayesel.design.columns import Label, column, rows_of, with_columns
 from bayesel.design.dialect import Dialect, speaking
 from bayesel.design.expressions import imposed
 from bayesel.design.formulas import Formula
 from bayesel.design.matrices import Design
 from bayesel.design.sample import Sample
 from bayesel.design.yes_no import binary, binary_labels
-from bayesel.errors import SpecificationError, collected_warnings, notes_so_far, suggest, taking_notes
+from bayesel.errors import DataError, SpecificationError, collected_warnings, notes_so_far, suggest, taking_notes
 from bayesel.inference.problem import Problem
 from bayesel.ops.kernel_op import Tensor
 
 COLUMNS = ["estimate", "std_error", "lower", "upper"]
 SELECTION_KINDS = ("selection", "population", "selected", "unselected", "zero_filled")
-KINDS = (*SELECTION_KINDS, "probabilities", "index", "mean", "log_odds_ratio")
+KINDS = (*SELECTION_KINDS, "probabilities", "probability", "index", "mean", "mills", "log_odds_ratio")
+OWN_ROW = imposed("row")  # A column that marks the model's own rows, with their positions.
 
 _being_built: ContextVar[type["HasCore"]] = ContextVar("being_built")
 
 type OfParameters = Callable[[NDArray], NDArray]  # A function of the parameter vector.
 type Drawn = Mapping[str, NDArray]  # Each equation's simulated response as numbers, NaN where it is not seen.
 type Columns = dict[str, NDArray | pd.api.extensions.ExtensionArray]
+type Limit = float | str | None  # A number, a column, or an open end.
 type Outcome = str | Sequence[str] | None
 
 
 @dataclass(frozen=True)
 class Request:
-    """What to predict: the arguments of ``predict``.
+    """What to predict: the arguments of ``predict``. Its kind may also be "residual".
 
-    The responses of the equations in ``through`` are integrated out, and do not keep their values in the data. The
-    integral is laid out for parameters near ``around``.
+    ``given`` maps responses to values, and ``observed`` names more, at their values in the data. ``joint`` lists
+    equations whose cells are crossed. The responses of the equations in ``through`` are integrated out, by a rule
+    that is laid out for parameters near ``around``.
     """
 
     kind: str
     equation: str | None = None
     given: Mapping[str, Label] = field(default_factory=dict)
+    observed: Sequence[str] = ()
+    joint: Sequence[str] = ()
+    between: tuple[Limit, Limit] | None = None
+    back_transform: bool = False
+    groups: Literal["known", "average"] = "known"
     through: Sequence[str] = ()
     around: NDArray | None = None
+
+    def limits(self, frame: pd.DataFrame) -> NDArray:
+        """Those of ``between``, as (2, rows)."""
+        ends = zip(self.between or (None, None), (-np.inf, np.inf), strict=True)
+        lower, upper = limits = np.array([responses.limit(end, frame, far) for end, far in ends])
+        if (lower >= upper).any():
+            raise DataError(
+                f"In between=, the first limit is not below the second in {rows_of(frame, lower >= upper)}."
+            )
+        return limits
 
 
 @dataclass(frozen=True)
@@ -56,12 +74,15 @@ class Predictor:
     """A function of the parameter vector that gives (rows,), or (labels, rows). NaN marks a row that lacks something.
 
     ``variables`` are the columns that it depends on, each with its levels if it is a factor. One more element after
-    the parameters is taken as the coefficient of `Matrices.unknown`, and shows what the data cannot estimate.
+    the parameters is taken as the coefficient of `Matrices.unknown`, and shows what the data cannot estimate. Any
+    after that are standard normal values, one for each group term, for the groups that the model has not met.
+    ``log_mass`` is the log probability of what the prediction is conditional on.
     """
 
     function: OfParameters
     variables: Mapping[str, Sequence[Label] | None]
     labels: Sequence[Label] | None = None
+    log_mass: OfParameters | None = None
 
 
 @dataclass(frozen=True)
@@ -72,6 +93,7 @@ class Contrast:
     treated: NDArray  # 1, 0 or NaN
     variables: Sequence[str]
     mediators: Sequence[str]  # The equations on a path from the treatment to the outcome.
+    log_mass: OfParameters | None = None  # Of each row's own treatment.
 
 
 @dataclass(frozen=True)
@@ -171,19 +193,31 @@ class Core(ABC):
         """The arguments to change for a model of these responses."""
         return {"data": self.simulated_frame(drawn)}
 
+    def impute(self, theta: NDArray, rng: np.random.Generator) -> Drawn:
+        """The responses, with those that are unseen drawn given all that is seen."""
+        raise SpecificationError("Every row of this model's data has its outcome, so there is nothing to impute.")
+
+    def in_causal_order(self, equations: Sequence[str]) -> list[str]:
+        """These names of equations, each after those that it may be conditioned on."""
+        return list(equations)
+
+    def independence(self) -> Mapping[int, float]:
+        """The parameters' values when there is no selection, if a likelihood-ratio test of those is valid."""
+        return {}
+
     def mediators(self, request: Request, variable: str | None, held: Collection[str] = ()) -> list[str]:
         """The equations through whose responses this column, or any, moves a prediction. ``held`` columns stay put."""
         return []
 
-    def contrast(self, treatment: str, outcome: Outcome, frame: pd.DataFrame, around: NDArray | None) -> Contrast:
-        """A treatment's effect. Mediators respond if ``around`` gives typical parameters, and are otherwise held.
+    def contrast(self, treatment: str, outcome: Outcome, frame: pd.DataFrame, request: Request) -> Contrast:
+        """A treatment's effect. Mediators respond if ``request.around`` is set, and are otherwise held.
 
         A treatment that has no equation is exogenous, so its effect does not depend on who took it.
         """
         if not isinstance(outcome, str | None):
             raise SpecificationError(f"Treatment {treatment!r} has no equation, so outcome must be one name.")
         name, values = self._read_treatment(treatment, frame)
-        request = Request("population", outcome)
+        request, around = replace(request, equation=outcome), request.around
         mediators = self.mediators(request, name.removeprefix(imposed("")))
         everything = replace(request, through=mediators, around=self.problem.layout.start if around is None else around)
         variables = self.predictor(everything, frame.iloc[:1], False).variables

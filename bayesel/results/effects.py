@@ -1,8 +1,8 @@
 """Average marginal effects and treatment effects, as differences of predictions."""
 
-import itertools
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from typing import Literal, get_args
 
 import numpy as np
 import pandas as pd
@@ -11,164 +11,147 @@ from numpy.typing import NDArray
 from bayesel.design.columns import Label, column, with_columns
 from bayesel.design.fillers import without_fillers
 from bayesel.design.matrices import pinned
-from bayesel.errors import BayeselWarning, DataWarning, SpecificationError, listing, suggest, warn
+from bayesel.errors import BayeselWarning, DataWarning, SpecificationError, check_choice, listing, warn
+from bayesel.results import requests
 from bayesel.results.answers import answer
 from bayesel.results.averages import Population, defined, warn_of_uncounted
-from bayesel.results.contract import COLUMNS, Core, OfParameters, Outcome, Request
+from bayesel.results.cells import Cells, coefficients_of, pairs, warn_of_mediators
+from bayesel.results.contract import COLUMNS, OfParameters, Outcome, Request
 from bayesel.results.findings import Uncertain
+from bayesel.results.new_groups import as_new_groups, over_new_groups
 from bayesel.results.slopes import bracket
+
+Slope = Literal["dydx", "eyex", "eydx", "dyex"]
 
 
 @dataclass(frozen=True)
 class Change:
-    """Each row's effect of one change in a column."""
+    """Each row's effect of one change in a column. It has none on the ``rough`` rows."""
 
     label: str
     function: OfParameters
-    smooth: NDArray | bool = True
+    rough: NDArray
 
 
-def average_effects(
-    fit: Uncertain,
-    request: Request,
-    population: Population,
-    variables: str | Sequence[str] | None,
-    at: Mapping[str, object],
-    direct: bool,
-    level: float,
-) -> pd.DataFrame:
-    core, frame = fit.core, population.frame
-    if not isinstance(at, Mapping):
-        raise SpecificationError("at must map columns to values, as in {'age': 40} or {'age': data.age.mean()}.")
-    request = replace(request, around=fit.centre)
-    widest = request if direct else replace(request, through=core.mediators(request, None, at))
-    known = {
-        **core.predictor(widest, frame.iloc[:1], False).variables,
-        **core.predictor(request, frame.iloc[:1], False).variables,
-    }
-    names = list(known) if variables is None else [variables] if isinstance(variables, str) else list(variables)
-    for name in (name for name in [*names, *at] if name not in known):
-        hint = (
-            "It acts through other responses: pass direct=False."
-            if core.mediators(request, name)
-            else suggest(name, known)
+def average_effects(cells: Cells, variables: str | Sequence[str] | None, slope: Slope, level: float) -> pd.DataFrame:
+    check_choice("slope", slope, get_args(Slope))
+    names = list(cells.variables) if variables is None else [variables] if isinstance(variables, str) else variables
+    cells.check_names(names)
+    levels = {name: _levels(cells, name) for name in names}
+    if slope.endswith("ex") and (discrete := [name for name in levels if levels[name]]):
+        message = (
+            f"slope={slope!r} has no meaning for {listing(discrete)}: a factor or a 0/1 column has no small change."
         )
-        raise SpecificationError(f"The prediction does not depend on a column {name!r}. {hint}")
-    if not names:
+        if variables is not None or len(discrete) == len(levels):
+            raise SpecificationError(f"{message} Use 'eydx' or 'dydx'.")
+        warn(f"{message} Those are left out.", BayeselWarning)
+        levels = {name: None for name in levels if name not in discrete}
+    if not levels:
         raise SpecificationError("The prediction depends on no column, so there are no effects.")
-    frame = without_fillers(frame, core.sample, (name for name in known if name not in at))
-    base = core.predictor(request, frame, population.is_new)
-
-    grid = {name: list(values) for name, values in at.items() if np.ndim(values)}  # type: ignore[call-overload, arg-type]
-    parts: dict[tuple[Label, ...], NDArray] = {}
-    for setting in itertools.product(*grid.values()):
-        rows = with_columns(frame, {**at, **dict(zip(grid, setting, strict=True))})
-        if at:  # A row that could be predicted before, so that any error now is about ``at``.
-            core.predictor(request, rows[defined(base.function(fit.centre))].iloc[:1], True)
-        found = {}
-        for name in names:
-            mediators = core.mediators(request, name, at)
-            own = request if direct else replace(request, through=mediators)
-            if direct:
-                _warn_of_mediators(name, mediators)
-            for change in _changes(fit, own, rows, name, known[name]):
-                found[change.label] = _average(fit, population, name, change, level)
-        for (g, key), label, (k, outcome) in itertools.product(
-            enumerate(population.keys), found, enumerate(base.labels or [None])
-        ):
-            parts[(*setting, *key, label, *([outcome] if base.labels else []))] = found[label][:, k, g]
-
-    levels = [*grid, *population.by, "variable", *(["level"] if base.labels else [])]
-    index = pd.MultiIndex.from_tuples(parts, names=levels)
-    return pd.DataFrame(list(parts.values()), index if len(levels) > 1 else index.get_level_values(0), COLUMNS)
+    if cells.contrast and not cells.names and not all(levels.values()):
+        raise SpecificationError(
+            "contrast= needs levels to compare: pass by=, a list of values in at=, or only factors as variables."
+        )
+    found = {}
+    for name, own in levels.items():
+        request = cells.request_for([name])
+        for changes in zip(*(_changes(cells, request, rows, name, own, slope) for rows in cells.frames), strict=True):
+            functions, rough = [change.function for change in changes], [change.rough for change in changes]
+            found[changes[0].label,] = cells.answer(functions, level, coefficients_of(cells.fit.core, name), rough)
+    return cells.table(found, ["variable"])
 
 
-def _average(fit: Uncertain, population: Population, name: str, change: Change, level: float) -> NDArray:
-    """(columns, labels, groups)"""
-    warn_of_uncounted(counted := defined(change.function(fit.centre)) | np.logical_not(change.smooth))
-    average = population.averager(counted)
-    found = answer(fit, lambda theta: average(change.function(theta)), level, _coefficients_of(fit.core, name))
-    if not np.all(change.smooth):
-        found[:, :, average(1.0 * np.logical_not(change.smooth))[0] > 0] = np.nan
+def _numbers(frame: pd.DataFrame, name: str) -> NDArray:
+    return pd.to_numeric(column(frame, name), errors="coerce").to_numpy(float)
+
+
+def _fitted(cells: Cells, name: str) -> NDArray:
+    sample = cells.fit.core.sample
+    values = _numbers(sample.frame, name)[sample.needed.get(name, slice(None))]
+    return values[np.isfinite(values)]
+
+
+def _levels(cells: Cells, name: str) -> Sequence[Label] | None:
+    return cells.variables[name] or ([0, 1] if np.isin(_fitted(cells, name), (0, 1)).all() else None)
+
+
+def _changes(
+    cells: Cells, request: Request, rows: pd.DataFrame, name: str, levels: Sequence[Label] | None, slope: Slope
+) -> Iterator[Change]:
+    fit = cells.fit
+
+    def at(values: object, frame: pd.DataFrame = rows) -> OfParameters:
+        return requests.predictor(fit, request, with_columns(frame, {name: values}), False).function
+
+    if slope.startswith("ey"):
+        _check_signs(at(rows[name])(fit.centre), slope)
+    if levels is not None:
+        functions = [at(level) for level in levels]
+        among = None if cells.names else cells.contrast
+        for a, b in pairs(len(levels), among):
+            label = f"{name}[{levels[b]} - {levels[a]}]" if among else f"{name}[{levels[b]}]"
+            function = _difference(functions[a], functions[b], 1.0, slope)
+            yield Change(name if list(levels) == [0, 1] else label, function, np.zeros(len(rows), bool))
+        return
+    held, values = with_columns(rows, {pinned(name): rows.get(pinned(name), rows[name])}), _numbers(rows, name)
+    ends = bracket(lambda own, x: np.atleast_2d(at(x, held.iloc[own])(fit.centre)), values, _fitted(cells, name))
+    if not ends.smooth.all():
         warn(
             f"The prediction jumps, or has an infinite slope, at some rows' values of {name!r}, so it has no "
             "derivative there.",
             DataWarning,
         )
-    return found
-
-
-def _coefficients_of(core: Core, name: str) -> list[int]:
-    """The positions of the terms that a column enters."""
-    positions = []
-    for design in core.designs:
-        variables = {variable.name for variable in design.formula.variables if name in variable.columns()}
-        labels = [label for label, own in zip(design.labels, design.owners, strict=True) if variables.intersection(own)]
-        positions += [p for label in labels for p in core.problem.layout[f"{design.name}[{label}]"]]
-    return positions
-
-
-def _changes(
-    fit: Uncertain, request: Request, rows: pd.DataFrame, name: str, levels: Sequence[Label] | None
-) -> Iterator[Change]:
-    core = fit.core
-
-    def at(values: object, frame: pd.DataFrame = rows) -> OfParameters:
-        return core.predictor(request, with_columns(frame, {name: values}), False).function
-
-    def numbers(frame: pd.DataFrame) -> NDArray:
-        return pd.to_numeric(column(frame, name), errors="coerce").to_numpy(float)
-
-    if levels is None:
-        fitted = numbers(core.sample.frame)[core.sample.needed.get(name, slice(None))]
-        fitted = fitted[np.isfinite(fitted)]
-        levels = [0, 1] if np.isin(fitted, (0, 1)).all() else None
-    if levels is not None:
-        for level in levels[1:]:
-            yield Change(name if list(levels) == [0, 1] else f"{name}[{level}]", _difference(at(levels[0]), at(level)))
-        return
-
-    held = with_columns(rows, {pinned(name): rows[name]})
-    ends = bracket(lambda own, values: np.atleast_2d(at(values, held.iloc[own])(fit.centre)), numbers(rows), fitted)
-    if ends.smooth.all() and any(name in formula.stepped for formula in core.formulas):
+    elif any(name in formula.stepped for formula in fit.core.formulas):
         warn(
             f"A term jumps at some value of {name!r}, and the derivative leaves that jump out. For its effect, "
             "compute the term as a 0/1 column.",
             DataWarning,
         )
-    width = np.where(ends.high > ends.low, ends.high - ends.low, np.nan)
-    yield Change(name, _difference(at(ends.low, held), at(ends.high, held), width), ends.smooth)
+    scale = (values if slope.endswith("ex") else 1.0) / np.where(ends.high > ends.low, ends.high - ends.low, np.nan)
+    yield Change(name, _difference(at(ends.low, held), at(ends.high, held), scale, slope), ~ends.smooth)
 
 
-def _difference(low: OfParameters, high: OfParameters, width: NDArray | float = 1.0) -> OfParameters:
-    return lambda theta: (high(theta) - low(theta)) / width
-
-
-def _warn_of_mediators(name: str, mediators: Sequence[str]) -> None:
-    if mediators:
+def _check_signs(predictions: NDArray, slope: Slope) -> None:
+    if (predictions <= 0).any():
         warn(
-            f"The effect of {name!r} holds {listing(mediators)} at the values in the data, and so leaves out what "
-            "passes through those responses. For the total effect, pass direct=False.",
+            f"Some predictions are zero or negative, so slope={slope!r}, which divides by them, may mean little.",
             BayeselWarning,
         )
 
 
-def treatment_effects(fit: Uncertain, treatment: str, outcome: Outcome, direct: bool, level: float) -> pd.DataFrame:
-    core, around = fit.core, None if direct else fit.centre
-    population = Population.of(core, None, None)
-    contrast = core.contrast(treatment, outcome, population.frame, around)
-    if (frame := without_fillers(population.frame, core.sample, contrast.variables)) is not population.frame:
-        contrast = core.contrast(treatment, outcome, frame, around)
+def _difference(low: OfParameters, high: OfParameters, scale: NDArray | float, slope: Slope) -> OfParameters:
+    if slope.startswith("ey"):
+        return np.errstate(all="ignore")(lambda theta: np.log(high(theta) / low(theta)) * scale)
+    return lambda theta: (high(theta) - low(theta)) * scale
+
+
+def treatment_effects(
+    fit: Uncertain,
+    treatment: str,
+    outcome: Outcome,
+    request: Request,
+    population: Population,
+    direct: bool,
+    level: float,
+) -> pd.DataFrame:
+    check_choice("value of direct", direct, (True, False))
+    core, request = fit.core, request if direct else replace(request, around=fit.centre)
+    rows = as_new_groups(core, request, population.frame)
+    contrast = core.contrast(treatment, outcome, rows, request)
+    if (frame := without_fillers(rows, core.sample, contrast.variables)) is not rows:
+        contrast = core.contrast(treatment, outcome, frame, request)
     if direct:
-        _warn_of_mediators(treatment, contrast.mediators)
-    warn_of_uncounted(counted := defined(contrast.function(fit.centre)) & ~np.isnan(contrast.treated))
-    averages = [
-        population.averager(counted & chosen) for chosen in (True, contrast.treated == 1, contrast.treated == 0)
-    ]
+        warn_of_mediators(treatment, contrast.mediators)
+    effects = over_new_groups(fit, request, contrast.function, contrast.log_mass)
+    warn_of_uncounted(counted := defined(effects(fit.centre)) & ~np.isnan(contrast.treated))
+    groups = {"ATE": True, "ATT": contrast.treated == 1, "ATU": contrast.treated == 0}
+    averages = [population.averager(counted & chosen) for chosen in groups.values()]
 
     def function(theta: NDArray) -> NDArray:
-        effects = contrast.function(theta)
-        return np.concatenate([average(effects)[0] for average in averages])
+        values = effects(theta)
+        return np.concatenate([average(values)[0] for average in averages])
 
-    found = answer(fit, function, level, _coefficients_of(core, treatment))
-    return pd.DataFrame(found.T, ["ATE", "ATT", "ATU"], COLUMNS)
+    found = answer(fit, function, level, coefficients_of(core, treatment), len(frame))
+    keys = [(name, *key) for name in groups for key in population.keys]
+    index = pd.MultiIndex.from_tuples(keys, names=[None, *population.by]) if population.by else list(groups)
+    return pd.DataFrame(found.T, index, COLUMNS)

@@ -12,6 +12,7 @@ from bayesel.results.coefficients import Coefficients
 from bayesel.results.contract import HasCore
 from bayesel.results.findings import Maximum
 from bayesel.results.fit import Fit
+from bayesel.results.selection_test import selection_test
 
 
 class Estimate(Coefficients[Maximum], Fit[Maximum]):
@@ -40,12 +41,19 @@ class Estimate(Coefficients[Maximum], Fit[Maximum]):
     @property
     def aic(self) -> float:
         """Akaike's information criterion."""
-        return 2 * self._findings.free - 2 * self.loglik
+        return self._criterion("aic")
 
     @property
     def bic(self) -> float:
         """Schwarz's criterion, with the sum of the weights as the sample size."""
-        return float(self._findings.free * np.log(self._core.sample.weights.sum()) - 2 * self.loglik)
+        return self._criterion("bic")
+
+    def _criterion(self, name: str) -> float:
+        if name not in (criteria := self._findings.criteria):
+            raise SpecificationError(
+                f"A survey's weighted log-likelihood is no likelihood, so it has no {name}. Use wald()."
+            )
+        return criteria[name]
 
     @property
     def scores(self) -> pd.DataFrame:
@@ -63,7 +71,7 @@ class Estimate(Coefficients[Maximum], Fit[Maximum]):
         Parameters
         ----------
         name : str
-            The parameter.
+            The parameter, or a derived quantity such as ``tau``.
         values : sequence of float, optional
             By default, a grid that reaches from the estimate to beyond the ends of a 99% interval.
 
@@ -73,16 +81,23 @@ class Estimate(Coefficients[Maximum], Fit[Maximum]):
             Of the log posterior, if this estimate came from ``map()``.
         """
         problem = self._core.problem
-        for item in (item for item in problem.derived if name in item.names(problem.layout)):
-            raise SpecificationError(f"{name!r} is a function of {item.source}. Profile that parameter instead.")
-        position = problem.layout.find_one(name, "profile()")
+        derived = next((item for item in problem.derived if name in item.names(problem.layout)), None)
+        position = problem.layout.find_one(derived.names(problem.layout)[name] if derived else name, "profile()")
+        if not self._findings.shown[position]:
+            raise SpecificationError(f"{name!r} is no parameter of this estimate, so it has no profile.")
         if position in problem.restrictions.fixed:
             raise SpecificationError(f"{name!r} is fixed, so it has no profile.")
         if values is not None:
             check_numbers("values", values)
         self._findings.warn_if_robust("profile()", "conf_int()")
         return Profile(
-            problem, self._findings.method, position, self._findings.theta, self.std_errors.iloc[position], values
+            problem,
+            self._findings.method,
+            position,
+            self._findings.theta,
+            self.std_errors[problem.names[position]],
+            values,
+            derived,
         )
 
     def _heading(self) -> list[str]:
@@ -92,9 +107,13 @@ class Estimate(Coefficients[Maximum], Fit[Maximum]):
         )
         lines = [
             f"{type(self.model).__name__} model by {method}, {self.nobs:,} rows",
-            f"Log-likelihood {loglik}, AIC {self.aic:.2f}, BIC {self.bic:.2f}",
+            ", ".join(
+                [f"Log-likelihood {loglik}", *(f"{k.upper()} {x:.2f}" for k, x in self._findings.criteria.items())]
+            ),
             f"Standard errors: {self._findings.spread}",
         ]
+        if test := selection_test(self._findings):
+            lines.append(f"{test.method} test of no selection ({test.null}): {test.result!r}")
         if not self.converged:
             lines.append("NOT CONVERGED")
         if self.other_modes:

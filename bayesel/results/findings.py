@@ -15,16 +15,16 @@ from scipy import special
 from bayesel.errors import BayeselWarning, check_fraction, warn
 from bayesel.inference.optimize.covariance import ROBUST, Kind
 from bayesel.inference.sampling.diagnostics import convergence_table
-from bayesel.parallel import threads
+from bayesel.parallel import threads, tracked
 from bayesel.results.contract import COLUMNS, Core, HasCore, OfParameters
 
 _STEP = 1e-4  # Of a standard error, for the delta method.
 _NEGLIGIBLE = 1e-6  # Of a standard error.
 
 
-def critical_value(level: float) -> float:
+def critical_value(level: float, df: float) -> float:
     check_fraction("level", level)
-    return float(special.ndtri((1 + level) / 2))
+    return float(special.stdtrit(df, (1 + level) / 2) if df < math.inf else special.ndtri((1 + level) / 2))
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -48,6 +48,10 @@ class Findings(ABC):
     def parameters(self, level: float) -> pd.DataFrame:
         """Each parameter's estimate, standard error and interval. Group effects are left out."""
 
+    @abstractmethod
+    def pvalues(self) -> pd.Series:
+        """The least 1 - level at which each interval leaves out zero. NaN for a parameter that cannot be zero."""
+
 
 class Uncertain(Findings):
     """Findings that can carry their uncertainty through any function of the parameters."""
@@ -69,12 +73,66 @@ class Uncertain(Findings):
         ``own`` are the positions of parameters that it is about, however little it may change with them here.
         """
 
+    @abstractmethod
+    def named(self, theta: NDArray) -> pd.Series:
+        """A parameter vector as users see it."""
 
-class Pointwise(Findings):
+    def quicker(self, function: OfParameters, rows: int) -> OfParameters:
+        """A stand-in for a function that averages over this many rows, good enough to summarise."""
+        return function
+
+
+class Pointwise(Uncertain):
     """Point estimates with a covariance."""
 
     params: pd.Series
     cov: pd.DataFrame
+    cov_type: str
+    cluster: str | None
+
+    evaluations_held = 8
+
+    @property
+    def spread(self) -> str:
+        if (clusters := self.core.sample.clusters(self.cluster)) is None:
+            return self.cov_type
+        return f"{self.cov_type}, by {self.cluster!r} ({clusters.max() + 1:,} clusters)"
+
+    @property
+    def is_robust(self) -> bool:
+        return self.cov_type in ROBUST
+
+    @abstractmethod
+    def directions(self) -> Iterator[NDArray]:
+        """The columns of a root of the parameter vector's covariance."""
+
+    @abstractmethod
+    def doubt(self, own: Sequence[int]) -> tuple[NDArray, bool]:
+        """A small move in what has no standard error, and whether that includes any of these positions."""
+
+    def _slopes(self, function: OfParameters) -> Iterator[NDArray]:
+        for direction in self.directions():
+            high, low = (function(self.centre + step * direction) for step in (_STEP, -_STEP))
+            yield (high - low) / (2 * _STEP)
+
+    def summarise(self, function: OfParameters, level: float, own: Sequence[int] = ()) -> NDArray:
+        value, (move, is_own) = function(self.centre), self.doubt(own)
+        error = np.sqrt(sum((slope**2 for slope in self._slopes(function)), 0 * value))
+        if move.any():
+            # A coefficient that has run off to infinity no longer moves anything but the answers about itself.
+            allowed = 0.0 if is_own else _NEGLIGIBLE * error
+            error = np.where(np.abs(function(self.centre + move) - value) > allowed, np.nan, error)
+        reach = critical_value(level, self.df) * error
+        return np.array([value, error, value - reach, value + reach])
+
+    @property
+    def df(self) -> float:
+        """The degrees of freedom of tests and intervals."""
+        return math.inf
+
+    def pvalues(self) -> pd.Series:
+        z = (self.gap(0.0) / self.std_errors).where(self.std_errors > 0)
+        return 2 * special.stdtr(self.df, -z.abs())
 
     @property
     def bounds(self) -> tuple[NDArray, NDArray]:
@@ -103,7 +161,7 @@ class Pointwise(Findings):
 
     def parameters(self, level: float) -> pd.DataFrame:
         value, (lower, upper) = self.params.to_numpy(), self.bounds
-        reach = critical_value(level) * np.array([[-1.0], [1.0]]) * self.std_errors.to_numpy()
+        reach = critical_value(level, self.df) * np.array([[-1.0], [1.0]]) * self.std_errors.to_numpy()
         with np.errstate(all="ignore"):
             above, below = value - lower, upper - value
             between = lower + (upper - lower) * special.expit(np.log(above / below) + reach * (1 / above + 1 / below))
@@ -113,11 +171,45 @@ class Pointwise(Findings):
         return pd.DataFrame(np.transpose([value, self.std_errors, *ends]), self.params.index, COLUMNS)
 
 
-@dataclass(frozen=True, eq=False, repr=False)
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class TwoSteps(Pointwise):
-    params: pd.Series
-    cov: pd.DataFrame
-    label, spread = "two-step", "two-step"
+    """``theta`` ends in sigma and rho. ``root`` is for the coefficients and ``mills``, which is their product."""
+
+    theta: NDArray
+    root: NDArray
+    unmeasured: NDArray
+    cov_type: str
+    cluster: str | None
+
+    label = "two-step"
+
+    @property
+    def centre(self) -> NDArray:
+        return self.theta
+
+    def named(self, theta: NDArray) -> pd.Series:
+        names = self.core.problem.layout.names
+        return pd.Series(np.insert(theta, -2, theta[-2] * theta[-1]), [*names[:-2], "mills", *names[-2:]])
+
+    @cached_property
+    def params(self) -> pd.Series:
+        return self.named(self.theta)
+
+    @cached_property
+    def cov(self) -> pd.DataFrame:
+        cov, unmeasured = (
+            np.pad(self.root @ self.root.T, (0, 2), constant_values=np.nan),
+            np.flatnonzero(self.unmeasured),
+        )
+        cov[unmeasured] = cov[:, unmeasured] = np.nan
+        return pd.DataFrame(cov, self.params.index, self.params.index)
+
+    def directions(self) -> Iterator[NDArray]:
+        return (np.r_[column[:-1], 0.0, column[-1] / self.theta[-2]] for column in self.root.T)
+
+    def doubt(self, own: Sequence[int]) -> tuple[NDArray, bool]:
+        factors = np.r_[np.where(self.unmeasured[:-2], 0.999, 1.0), 1 / 0.999, 0.999]
+        return self.theta * (factors - 1), bool(self.unmeasured[list(own)].any())
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -135,17 +227,9 @@ class Maximum(Pointwise, Uncertain):
     simulation_error: float | None
     other_modes: tuple["Maximum", ...] = ()
 
-    evaluations_held = 8
-
     @property
     def label(self) -> str:
         return self.method.upper()
-
-    @property
-    def spread(self) -> str:
-        if (clusters := self.core.sample.clusters(self.cluster)) is None:
-            return self.cov_type
-        return f"{self.cov_type}, by {self.cluster!r} ({clusters.max() + 1:,} clusters)"
 
     @property
     def centre(self) -> NDArray:
@@ -157,16 +241,31 @@ class Maximum(Pointwise, Uncertain):
         layout, kinds = self.core.problem.layout, ["effects", *(["hyper"] if self.method == "mle" else [])]
         return ~np.isin(np.arange(len(self.core.problem.names)), layout.of_kind(*kinds))
 
+    def named(self, theta: NDArray) -> pd.Series:
+        return pd.Series(self.core.problem.with_derived(theta)[self.shown], self._names)
+
+    @cached_property
+    def _names(self) -> pd.Index:
+        return pd.Index(self.core.problem.names)[self.shown]
+
     @cached_property
     def params(self) -> pd.Series:
-        return pd.Series(self.core.problem.with_derived(self.theta), self.core.problem.names)[self.shown]
+        return self.named(self.theta)
+
+    def directions(self) -> Iterator[NDArray]:
+        return iter(self.root.T)
+
+    def doubt(self, own: Sequence[int]) -> tuple[NDArray, bool]:
+        return -1e-3 * self.theta * self.unmeasured, bool(self.unmeasured[list(own)].any())
 
     @cached_property
     def cov(self) -> pd.DataFrame:
         problem = self.core.problem
-        unmeasured = np.r_[self.unmeasured, self._unmeasured_change(problem.derive) > 0]
-        slopes = list(self._slopes(problem.derive)) if problem.derived else []
-        root = np.vstack([self.root, np.reshape(slopes, (self.root.shape[1], len(problem.derived_names))).T])
+        unmeasured = np.r_[
+            self.unmeasured, problem.derive(self.theta + self.doubt([])[0]) != problem.derive(self.theta)
+        ]
+        high, low = (problem.derive(self.theta + step * self.root.T) for step in (_STEP, -_STEP))
+        root = np.vstack([self.root, (high - low).T / (2 * _STEP)])
         cov, unmeasured = root[self.shown] @ root[self.shown].T, unmeasured[self.shown]
         cov[unmeasured] = cov[:, unmeasured] = np.nan
         return pd.DataFrame(cov, self.params.index, self.params.index)
@@ -184,8 +283,10 @@ class Maximum(Pointwise, Uncertain):
         return len(self.core.problem.natural_space)
 
     @property
-    def is_robust(self) -> bool:
-        return self.cov_type in ROBUST
+    def criteria(self) -> dict[str, float]:
+        """Those of the information criteria that are valid."""
+        penalties = {"aic": 2.0, "bic": float(np.log(self.core.sample.weights.sum()))}
+        return {name: penalty * self.free - 2 * self.loglik for name, penalty in penalties.items()}
 
     def warn_if_robust(self, method: str, instead: str) -> None:
         if self.is_robust:
@@ -194,23 +295,6 @@ class Maximum(Pointwise, Uncertain):
                 f"with sampling weights or clusters. Use {instead}.",
                 BayeselWarning,
             )
-
-    def _slopes(self, function: OfParameters) -> Iterator[NDArray]:
-        """A function's change along each column of the covariance's root."""
-        for direction in _STEP * self.root.T:
-            yield (function(self.theta + direction) - function(self.theta - direction)) / (2 * _STEP)
-
-    def _unmeasured_change(self, function: OfParameters) -> NDArray:
-        return np.abs(function(np.where(self.unmeasured, self.theta * (1 - 1e-3), self.theta)) - function(self.theta))
-
-    def summarise(self, function: OfParameters, level: float, own: Sequence[int] = ()) -> NDArray:
-        value = function(self.theta)
-        error = np.sqrt(sum((slope**2 for slope in self._slopes(function)), 0 * value))
-        if self.unmeasured.any():
-            # A coefficient that has run off to infinity no longer moves anything but the answers about itself.
-            allowed = 0.0 if self.unmeasured[list(own)].any() else _NEGLIGIBLE * error
-            error = np.where(self._unmeasured_change(function) > allowed, np.nan, error)
-        return np.array([value, error, value - critical_value(level) * error, value + critical_value(level) * error])
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -252,7 +336,7 @@ class Chains(Uncertain):
         """The function's values, with (chain, draw) in front."""
         values = np.empty((len(self.flat), *np.shape(function(self.flat[0]))))
         with threads():
-            for number, theta in enumerate(self.flat):
+            for number, theta in enumerate(tracked(self.flat, "Going through the draws")):  # type: ignore[arg-type]
                 values[number] = function(theta)
         return values.reshape(*self.thetas.shape[:2], *values.shape[1:])
 
@@ -263,6 +347,21 @@ class Chains(Uncertain):
         check_fraction("level", level)
         table = pd.DataFrame(describe(self.draws, level).T, self.core.problem.names, COLUMNS)
         return table.drop(table.index[self.core.problem.layout.of_kind("effects")])
+
+    def pvalues(self) -> pd.Series:
+        problem, above = self.core.problem, (self.draws > 0).mean(axis=(1, 2))
+        lower = np.r_[
+            problem.prior.lower, [item.reach[0] for item in problem.derived for _ in problem.layout[item.source]]
+        ]
+        is_testable = (lower < 0) & (np.ptp(self.draws, axis=(1, 2)) > 0)
+        return pd.Series(2 * np.minimum(above, 1 - above), problem.names).where(is_testable)
+
+    def named(self, theta: NDArray) -> pd.Series:
+        return pd.Series(self.core.problem.with_derived(theta), self._names)
+
+    @cached_property
+    def _names(self) -> pd.Index:
+        return pd.Index(self.core.problem.names)
 
     @cached_property
     def diagnostics(self) -> pd.DataFrame:

@@ -1,28 +1,42 @@
 """The questions that an estimate and a posterior answer alike."""
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from numbers import Real
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 import xarray as xr
+from numpy.typing import NDArray
 
-from bayesel.design.columns import Data, Label, as_frame
+from bayesel.design.columns import Data
 from bayesel.design.fillers import without_fillers
-from bayesel.errors import SpecificationError, check_choice, check_fraction, checks_keywords, taking_notes
-from bayesel.parallel import threads
+from bayesel.errors import (
+    SpecificationError,
+    check_fraction,
+    checks_keywords,
+    notes_so_far,
+    suggest,
+    taking_notes,
+)
+from bayesel.parallel import threads, tracked
 from bayesel.results import effects
-from bayesel.results.answers import answer
-from bayesel.results.averages import Population
-from bayesel.results.contract import COLUMNS, KINDS, Core, Request
+from bayesel.results.answers import answer, warn_of_no_error
+from bayesel.results.averages import By, Population, rows_to_predict
+from bayesel.results.cells import Cells, Comparison, average
+from bayesel.results.contract import COLUMNS, Core, Limit, Request
+from bayesel.results.effects import Slope
 from bayesel.results.findings import HasFindings, Uncertain
 from bayesel.results.io import storage
+from bayesel.results.requests import Given, predictor, read_request
 
 _MOST_VALUES = 10_000_000  # Held at once: rows times draws.
 
 
 class Fit[T: Uncertain](HasFindings[T]):
-    """Base of `Estimate` and `Posterior`.
+    """Base of `Estimate`, `Posterior` and `TwoStep`.
 
     Each answer is a frame with columns ``estimate``, ``std_error``, ``lower`` and ``upper``. An estimate gives them
     by the delta method. A posterior gives the mean, the standard deviation and an equal-tailed interval.
@@ -35,14 +49,48 @@ class Fit[T: Uncertain](HasFindings[T]):
     def _groups_to_save(self) -> Mapping[str, xr.Dataset]:
         return {}
 
+    @contextmanager
+    def _answering(self, level: float) -> Iterator[None]:
+        check_fraction("level", level)
+        with threads(), taking_notes():
+            yield
+
+    def _noted(self, table: pd.DataFrame) -> pd.DataFrame:
+        """With what `table` needs to show it beside fits."""
+        found, notes = self._findings, tuple(dict.fromkeys(self.notes + notes_so_far()))
+        table.attrs = {
+            "notes": notes,
+            "method": found.label,
+            "spread": found.spread,
+            "df": getattr(found, "df", np.inf),
+        }
+        return table
+
+    def _by_row(self, request: Request, data: Data | None, level: float) -> pd.DataFrame:
+        fit, frame, strict = self._findings, rows_to_predict(self._core, data), data is not None
+        with self._answering(level):
+            first = predictor(fit, request, frame.iloc[:1], False)
+            frame, labels = without_fillers(frame, fit.core.sample, first.variables), first.labels
+            size = max(1, _MOST_VALUES // (fit.evaluations_held * len(labels or [None])))
+            parts = [
+                answer(fit, predictor(fit, request, frame.iloc[start : start + size], strict).function, level)
+                for start in tracked(range(0, max(len(frame), 1), size), "Predicting")
+            ]
+        levels = pd.Index(labels or [], dtype=object, tupleize_cols=False)
+        columns = COLUMNS if labels is None else pd.MultiIndex.from_product([COLUMNS, levels])
+        return pd.DataFrame(np.concatenate(parts, axis=-1).reshape(len(columns), len(frame)).T, frame.index, columns)
+
     @checks_keywords
     def predict(
         self,
         kind: str,
         data: Data | None = None,
         *,
-        equation: str | None = None,
-        given: Mapping[str, Label] | None = None,
+        equation: str | Sequence[str] | None = None,
+        given: Given = None,
+        between: tuple[Limit, Limit] | None = None,
+        back_transform: bool = False,
+        groups: Literal["known", "average"] = "known",
         level: float = 0.95,
     ) -> pd.DataFrame:
         """Predict for each row.
@@ -52,15 +100,25 @@ class Fit[T: Uncertain](HasFindings[T]):
         kind : str
             "selection": the probability of being selected. "population": the mean outcome had nobody been left
             out. "selected" and "unselected": the mean outcome in each group. "zero_filled": the mean of the outcome
-            times the selection indicator. "probabilities": one for each band, level or alternative. "index" and
-            "mean": the linear index, and the mean response, of one equation. "log_odds_ratio": between a binary
-            outcome and its selection, in a `Modulated` model.
+            times the selection indicator. "probabilities": one for each band, level or alternative. "probability":
+            of lying ``between`` two limits. "index" and "mean": the linear index, and the mean response, of one
+            equation. "mills": the inverse Mills ratio of a probit selection. "log_odds_ratio": between a binary
+            outcome and its selection, in a `Modulated` or `Copula` model.
         data : DataFrame, optional
             New rows. By default, those that the model used.
-        equation : str, optional
-            Which equation, where more than one could be meant.
-        given : dict, optional
-            Other equations' responses to condition on, for "mean" and "probabilities", such as ``{"union": 1}``.
+        equation : str or list of str, optional
+            Which equation, where more than one could be meant. A list gives "probabilities" of joint cells, with the
+            last equation varying fastest.
+        given : dict or list, optional
+            Other equations' responses to condition on: at these values, as in ``{"union": 1}``, or at each row's own,
+            as in ``["union"]``.
+        between : tuple, optional
+            Limits ``(a, b)`` on the outcome before any censoring or truncation, in the units that the formula gives
+            it. Each is a number, a column name, or None for an open end. A mean is then given ``a < y < b``.
+        back_transform : bool
+            For a response such as ``log(wage)``, whether to give the mean of ``wage`` itself.
+        groups : {"known", "average"}
+            With group effects: whether a row takes those of its own group, or is averaged over all that it could have.
         level : float
             The intervals' coverage.
 
@@ -70,20 +128,74 @@ class Fit[T: Uncertain](HasFindings[T]):
             A row for each row, NaN where a regressor is missing. For "probabilities", each of the four columns
             holds a column for each level, so that ``result["estimate"]`` is rows by levels.
         """
-        core, request = self._core, _request(kind, equation, given, level)
-        frame, strict = core.sample.frame if data is None else as_frame(data), data is not None
-        with threads(), taking_notes():
-            first = core.predictor(request, frame.iloc[:1], False)
-            frame, labels = without_fillers(frame, core.sample, first.variables), first.labels
-            size = max(1, _MOST_VALUES // (self._findings.evaluations_held * len(labels or [None])))
-            parts = [
-                answer(
-                    self._findings, core.predictor(request, frame.iloc[start : start + size], strict).function, level
-                )
-                for start in range(0, max(len(frame), 1), size)
-            ]
-        columns = COLUMNS if labels is None else pd.MultiIndex.from_product([COLUMNS, pd.Index(labels, dtype=object)])
-        return pd.DataFrame(np.concatenate(parts, axis=-1).reshape(len(columns), len(frame)).T, frame.index, columns)
+        return self._by_row(
+            read_request(self._core, kind, equation, given, between, back_transform, groups), data, level
+        )
+
+    @checks_keywords
+    def residuals(
+        self, equation: str | None = None, *, data: Data | None = None, given: Given = None, level: float = 0.95
+    ) -> pd.DataFrame:
+        """Generalised residuals: the mean of an equation's error, given its response.
+
+        That is the plain residual of an exact response, and the inverse Mills ratio of a probit's yes. Where there is
+        no latent error, as in `Modulated`, it is the response less its mean.
+
+        Parameters
+        ----------
+        equation, data, given, level
+            As for `predict`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each row, NaN where the response is unseen.
+        """
+        return self._by_row(read_request(self._core, "residual", equation, given, kinds=["residual"]), data, level)
+
+    @checks_keywords
+    def average(
+        self,
+        kind: str,
+        *,
+        by: By = None,
+        at: Mapping[str, object] | None = None,
+        data: Data | None = None,
+        contrast: Comparison = None,
+        equation: str | Sequence[str] | None = None,
+        given: Given = None,
+        between: tuple[Limit, Limit] | None = None,
+        back_transform: bool = False,
+        groups: Literal["known", "average"] = "known",
+        direct: bool = True,
+        level: float = 0.95,
+    ) -> pd.DataFrame:
+        """The mean of a prediction over the rows. It uses the model's weights, so new data need that column too.
+
+        Parameters
+        ----------
+        kind, data, equation, given, between, back_transform, groups, level
+            As for `predict`.
+        by : str or sequence of str, optional
+            Average within the groups that these columns define.
+        at : dict, optional
+            Set columns to these values in every row first. A list gives one answer for each of its values.
+        contrast : {"reference", "pairwise"}, optional
+            Give differences: each later level less the first, or less each earlier one. The levels are those of the
+            last column in ``by``, or else of the last list in ``at``, within any others.
+        direct : bool
+            In a recursive system, whether to hold other responses at their values in the data. If not, those that
+            a changed column moves respond.
+
+        Returns
+        -------
+        pandas.DataFrame
+            One row, or one for each value of ``at``, group of ``by`` and level of the response.
+        """
+        request = read_request(self._core, kind, equation, given, between, back_transform, groups)
+        with self._answering(level):
+            cells = Cells.of(self._findings, request, Population.of(self._core, data, by), at, contrast, direct)
+            return self._noted(average(cells, level))
 
     @checks_keywords
     def effects(
@@ -91,48 +203,58 @@ class Fit[T: Uncertain](HasFindings[T]):
         kind: str,
         variables: str | Sequence[str] | None = None,
         *,
-        at: Mapping[str, Label] | None = None,
-        by: str | Sequence[str] | None = None,
+        slope: Slope = "dydx",
+        at: Mapping[str, object] | None = None,
+        by: By = None,
         data: Data | None = None,
-        equation: str | None = None,
-        given: Mapping[str, Label] | None = None,
+        contrast: Comparison = None,
+        equation: str | Sequence[str] | None = None,
+        given: Given = None,
+        between: tuple[Limit, Limit] | None = None,
+        back_transform: bool = False,
+        groups: Literal["known", "average"] = "known",
         direct: bool = True,
         level: float = 0.95,
     ) -> pd.DataFrame:
         """Average marginal effects on a prediction, through every equation and term that a column enters.
 
         A number gets the derivative, a 0/1 column the change from 0 to 1, and a factor the change from its base
-        level to each other one. Averages use the model's weights, so new data need that column too.
+        level to each other one.
 
         Parameters
         ----------
-        kind, data, equation, given, level
-            As for `predict`.
+        kind, at, by, data, equation, given, between, back_transform, groups, direct, level
+            As for `average`. With ``direct=False``, the effect is the total one.
         variables : str or sequence of str, optional
             Columns. By default, all that the prediction depends on.
-        at : dict, optional
-            Set columns to these values in every row first. A list gives one set of effects for each of its values.
-        by : str or sequence of str, optional
-            Average within the groups that these columns define.
-        direct : bool
-            In a recursive system, whether to hold other responses at their values in the data. If not, those that
-            the column moves respond, and the effect is the total one.
+        slope : {"dydx", "eyex", "eydx", "dyex"}
+            An "e" takes the log of the prediction y or of the column x, so that "eyex" is an elasticity. It is found
+            for each row, and then averaged.
+        contrast : {"reference", "pairwise"}, optional
+            As for `average`. With no ``by`` and no list in ``at``, it compares a factor's own levels.
 
         Returns
         -------
         pandas.DataFrame
             A row for each variable, within any values of ``at``, groups of ``by`` and levels of the response.
         """
-        check_choice("value of direct", direct, (True, False))
-        request, population = _request(kind, equation, given, level), Population.of(self._core, data, by)
-        with threads(), taking_notes():
-            return effects.average_effects(
-                self._findings, request, population, variables, {} if at is None else at, direct, level
-            )
+        request = read_request(self._core, kind, equation, given, between, back_transform, groups)
+        with self._answering(level):
+            cells = Cells.of(self._findings, request, Population.of(self._core, data, by), at, contrast, direct)
+            return self._noted(effects.average_effects(cells, variables, slope, level))
 
     @checks_keywords
     def treatment_effects(
-        self, treatment: str, outcome: str | Sequence[str] | None = None, *, direct: bool = True, level: float = 0.95
+        self,
+        treatment: str,
+        outcome: str | Sequence[str] | None = None,
+        *,
+        by: By = None,
+        data: Data | None = None,
+        back_transform: bool = False,
+        groups: Literal["known", "average"] = "known",
+        direct: bool = True,
+        level: float = 0.95,
     ) -> pd.DataFrame:
         """Average effects of a binary treatment on everyone, on the treated, and on the untreated.
 
@@ -144,21 +266,61 @@ class Fit[T: Uncertain](HasFindings[T]):
             The equation that has the treatment as a regressor; or the response that two regimes share; or those two
             equations, of which the untreated comes first unless their ``where`` shows otherwise. It can be left out
             where there is only one choice.
-        direct : bool
-            As for `effects`.
+        by, data, back_transform, groups, direct, level
+            As for `effects`. New data need the treatment too.
+
+        Returns
+        -------
+        pandas.DataFrame
+            With rows ATE, ATT and ATU, each for every group of ``by``. Each averages the rows' expected effects, given
+            their regressors and whether they took the treatment, so the first is the weighted mean of the other two.
+        """
+        request = read_request(self._core, "population", None, None, None, back_transform, groups)
+        with self._answering(level):
+            population = Population.of(self._core, data, by)
+            found = effects.treatment_effects(self._findings, treatment, outcome, request, population, direct, level)
+            return self._noted(found)
+
+    @checks_keywords
+    def derive(self, function: Callable[[pd.Series], Any], *, level: float = 0.95) -> pd.DataFrame:
+        """Any function of the parameters, with its uncertainty.
+
+        Parameters
+        ----------
+        function : callable
+            From a Series like ``params`` to a number, a Series or a dict, as in ``lambda p: p["sigma"] * p["rho"]``.
         level : float
             The intervals' coverage.
 
         Returns
         -------
         pandas.DataFrame
-            With rows ATE, ATT and ATU. Each averages the rows' expected effects, given their regressors and
-            whether they took the treatment, so the first is the weighted mean of the other two.
+            A row for each number.
         """
-        check_fraction("level", level)
-        check_choice("value of direct", direct, (True, False))
-        with threads(), taking_notes():
-            return effects.treatment_effects(self._findings, treatment, outcome, direct, level)
+        if not callable(function):
+            raise SpecificationError("derive() takes a function of the parameters, such as lambda p: 2 * p['sigma'].")
+
+        def evaluate(theta: NDArray) -> pd.Series:
+            params = self._findings.named(theta)
+            try:
+                found = function(params)
+            except KeyError as error:
+                hint = suggest(error.args[0], params.index)
+                raise SpecificationError(
+                    f"The function in derive() asks for {error}, which is no parameter. {hint}"
+                ) from error
+            if (
+                not isinstance(found, Real | np.bool_ | pd.Series | Mapping | np.ndarray | list | tuple)
+                or np.ndim(found) > 1
+            ):
+                raise SpecificationError(f"The function in derive() must give a number or a Series, not {found!r}.")
+            return pd.Series(found, ["derived"] if isinstance(found, Real | np.bool_) else None, dtype=float)
+
+        with self._answering(level):
+            index = evaluate(self._findings.centre).index
+            found = self._findings.summarise(lambda theta: evaluate(theta).to_numpy(), level)
+            warn_of_no_error(found)
+            return self._noted(pd.DataFrame(found.T, index, COLUMNS))
 
     @checks_keywords
     def error_density(
@@ -171,7 +333,7 @@ class Fit[T: Uncertain](HasFindings[T]):
         equation : str, optional
             By default, the outcome.
         at : sequence of float, optional
-            CovarianceOptions, in the response's units. By default, a grid over four standard deviations each way.
+            Errors, in the response's units. By default, a grid over four standard deviations each way.
         level : float
             The pointwise intervals' coverage.
 
@@ -199,15 +361,3 @@ class Fit[T: Uncertain](HasFindings[T]):
         path : str or path
         """
         storage.save(self._findings, self._groups_to_save(), path)
-
-
-def _request(kind: str, equation: str | None, given: Mapping[str, Label] | None, level: float) -> Request:
-    if not isinstance(kind, str):
-        raise SpecificationError("The first argument is the kind of prediction, such as 'selected'. Data come second.")
-    check_choice("kind", kind, KINDS)
-    check_fraction("level", level)
-    if given is not None and not isinstance(given, Mapping):
-        raise SpecificationError(f"given must map responses to values, as in {{'union': 1}}, not {given!r}.")
-    if given and kind not in ("mean", "probabilities"):
-        raise SpecificationError(f"given= applies to 'mean' and 'probabilities', not to {kind!r}.")
-    return Request(kind, equation, dict(given or {}))

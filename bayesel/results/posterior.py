@@ -14,6 +14,7 @@ from bayesel.errors import (
     BayeselWarning,
     Seed,
     SpecificationError,
+    check_count,
     checks_keywords,
     generator,
     notes_so_far,
@@ -21,10 +22,12 @@ from bayesel.errors import (
     taking_notes,
     warn,
 )
+from bayesel.parallel import tracked
 from bayesel.results import arviz_groups, prior_checks
 from bayesel.results.contract import HasCore, core_of, vary
 from bayesel.results.findings import Chains, describe, findings_of
 from bayesel.results.fit import Fit
+from bayesel.results.imputation import imputed_frame
 from bayesel.results.modes import find_modes
 from bayesel.results.summary import Summary
 
@@ -204,6 +207,30 @@ class Posterior(Fit[Chains]):
         # An older file's group has only the equations' own responses.
         self._tree["observed_data"] = arviz_groups.labelled(arviz_groups.observed_group(self._core), self._core)
         return self.idata
+
+    @checks_keywords
+    def impute(self, draws: int = 20, random_seed: Seed = None) -> list[pd.DataFrame]:
+        """Complete the data for multiple imputation, by drawing each unseen outcome given that it went unseen.
+
+        Parameters
+        ----------
+        draws : int
+            How many frames to make, each from another draw of the parameters.
+        random_seed : int or numpy.random.Generator, optional
+
+        Returns
+        -------
+        list of pandas.DataFrame
+            The rows in use, on their own index. An outcome stays missing, with a warning, where a regressor is.
+        """
+        check_count("draws", draws)
+        rng, thetas = generator(random_seed), self._findings.flat
+        chosen = rng.choice(len(thetas), draws, replace=draws > len(thetas))
+        with self._answering(0.5):
+            return [
+                imputed_frame(self._core, self._core.impute(thetas[k], rng))
+                for k in tracked(chosen.tolist(), "Imputing")
+            ]
 
     def summary(self, level: float = 0.95) -> Summary:
         """Means, standard deviations, equal-tailed intervals and convergence diagnostics.

@@ -2,13 +2,14 @@
 
 import os
 
+from bayesel.results.coefficients import TwoStep
 from bayesel.results.estimate import Estimate
-from bayesel.results.findings import Chains
+from bayesel.results.findings import Chains, TwoSteps
 from bayesel.results.io import storage
 from bayesel.results.posterior import Posterior
 
 
-def load(path: str | os.PathLike) -> Estimate | Posterior:
+def load(path: str | os.PathLike) -> Estimate | Posterior | TwoStep:
     """Read what ``save`` wrote, in this or any earlier release.
 
     Loading runs no code from the file: its formulas can call only bayesel's fixed set of functions.
@@ -19,7 +20,7 @@ def load(path: str | os.PathLike) -> Estimate | Posterior:
 
     Returns
     -------
-    Estimate or Posterior
+    Estimate, Posterior or TwoStep
         With its model, so it can predict and be refitted.
 
     Raises
@@ -30,4 +31,6 @@ def load(path: str | os.PathLike) -> Estimate | Posterior:
     saved = storage.load(path)
     if isinstance(saved.findings, Chains):
         return Posterior(saved.model, saved.findings, saved.groups)
+    if isinstance(saved.findings, TwoSteps):
+        return TwoStep(saved.model, saved.findings)
     return Estimate(saved.model, saved.findings)

@@ -21,7 +21,7 @@ from bayesel.results.estimate import Estimate
 from bayesel.results.findings import findings_of
 from bayesel.results.posterior import Posterior
 
-__all__ = ["correction", "effects", "error_density", "predictive", "profile", "selection", "sensitivity"]
+__all__ = ["correction", "curve", "effects", "error_density", "predictive", "profile", "selection", "sensitivity"]
 
 _MAIN, _OTHER, _GUIDE = "#1f6fb2", "#d9822b", "0.45"
 
@@ -47,9 +47,9 @@ def _text(label: object) -> str:
     return (", ".join(map(str, label)) if isinstance(label, tuple) else str(label)).replace("$", r"\$")
 
 
-def _band(ax: Axes, x: ArrayLike, frame: pd.DataFrame, label: str | None = None) -> None:
-    ax.fill_between(x, frame["lower"], frame["upper"], color=_MAIN, alpha=0.2, linewidth=0)
-    ax.plot(x, frame["estimate"], color=_MAIN, label=label)
+def _band(ax: Axes, x: ArrayLike, frame: pd.DataFrame, label: str | None = None, colour: str = _MAIN) -> None:
+    ax.fill_between(x, frame["lower"], frame["upper"], color=colour, alpha=0.2, linewidth=0)
+    ax.plot(x, frame["estimate"], color=colour, label=label)
 
 
 def _intervals(ax: Axes, frame: pd.DataFrame, places: ArrayLike, colour: str) -> None:
@@ -286,4 +286,36 @@ def effects(effects: pd.DataFrame, ax: Axes | None = None) -> Figure:
         ylabel=_text(tuple(name or "effect" for name in effects.index.names)),
         ylim=(places[-1] - 0.6, 0.6),
     )
+    return figure
+
+
+def curve(answers: pd.DataFrame, ax: Axes | None = None) -> Figure:
+    """Averages or effects along the first list in ``at=``, with a line and a band for each group of ``by=``.
+
+    Parameters
+    ----------
+    answers : pandas.DataFrame
+        From ``average`` or ``effects``. Each variable of the latter gets a panel.
+    ax : matplotlib.axes.Axes, optional
+    """
+    what = "the result of average() or effects() with a list of values in at="
+    _need("curve", _has_intervals(answers) and answers.index.names[0] not in (None, "variable", "level"), what)
+    along, *others = answers.index.names
+    lines = [name for name in others if name != "variable"]
+    parts = list(answers.groupby(level="variable", sort=False)) if "variable" in others else [(None, answers)]
+    figure, panels = _panels(len(parts), ax)
+    for panel, (variable, part) in zip(panels, parts, strict=True):
+        groups = (
+            part.groupby([part.index.get_level_values(name) for name in lines], sort=False) if lines else [("", part)]
+        )
+        for number, (key, line) in enumerate(groups):
+            x = line.index.get_level_values(0)
+            order = np.argsort(x) if x.dtype.kind in "iufM" else np.arange(len(x))
+            x = x[order] if x.dtype.kind in "iufM" else [_text(label) for label in x]
+            _band(
+                panel, x, line.iloc[order], _text(key), [_MAIN, _OTHER, *(f"C{k}" for k in range(2, 10))][number % 10]
+            )
+        panel.set(xlabel=_text(along), ylabel=f"effect of {_text(variable)}" if variable else "average")
+    if lines:
+        panels[0].legend(title=_text(tuple(lines)), frameon=False)
     return figure

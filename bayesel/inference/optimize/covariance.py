@@ -74,11 +74,15 @@ def outer_product(mode: Mode) -> NDArray:
 
 def sandwich(mode: Mode, clusters: NDArray | None) -> NDArray:
     """Robust to misspecification, and to dependence within clusters. It takes weights as sampling weights."""
-    scores = mode.objective.scores(mode.point)
+    return mode.root @ (mode.root.T @ spread_of_total(mode.objective.scores(mode.point), clusters))
+
+
+def spread_of_total(scores: NDArray, clusters: NDArray | None) -> NDArray:
+    """A root of the covariance of the sum of (parameters, rows), whose mean is zero."""
     if clusters is not None:
         count = clusters.max() + 1
         scores = np.array([np.bincount(clusters, row) for row in scores]) * np.sqrt(count / (count - 1))
-    return mode.root @ (mode.root.T @ triangular_root(scores).T)
+    return triangular_root(scores).T
 
 
 def bootstrap(mode: Mode, options: CovarianceOptions, clusters: NDArray | None) -> NDArray:

@@ -47,15 +47,7 @@ def maximise(
             "the joint mode is degenerate, and the effects are not integrated out. Use fit(); or drop the group terms "
             "and use mle(cov='cluster')."
         )
-    clusters = core.sample.clusters(options.cluster)
-    if options.kind not in ROBUST:
-        warn_of_sampling_weights(core)
-    if clusters is not None and (count := clusters.max() + 1) < _FEW_CLUSTERS:
-        warn(
-            f"Column {options.cluster!r} has only {count} clusters. With fewer than about {_FEW_CLUSTERS}, clustered "
-            f"standard errors tend to be too small. Group effects, as in (1 | {options.cluster}), do not rely on many.",
-            BayeselWarning,
-        )
+    clusters = clusters_for(core, options)
 
     def describe(mode: Mode, options: CovarianceOptions, others: Sequence[Maximum] = ()) -> Maximum:
         return Maximum(
@@ -115,6 +107,20 @@ def sample(
     _warn_of_simulation(error)
     _warn_of_unvisited_modes(found, modes)
     return checked(found)
+
+
+def clusters_for(core: Core, options: CovarianceOptions) -> NDArray | None:
+    """Each row's cluster, with a warning if this kind of covariance does not suit the data."""
+    clusters = core.sample.clusters(options.cluster)
+    if options.kind not in ROBUST:
+        warn_of_sampling_weights(core)
+    if clusters is not None and (count := clusters.max() + 1) < _FEW_CLUSTERS:
+        warn(
+            f"Column {options.cluster!r} has only {count} clusters. With fewer than about {_FEW_CLUSTERS}, clustered "
+            f"standard errors tend to be too small. Group effects, as in (1 | {options.cluster}), do not rely on many.",
+            BayeselWarning,
+        )
+    return clusters
 
 
 def _unmeasured(mode: Mode) -> NDArray:

@@ -131,14 +131,19 @@ class Indexer:
             new = pd.Index(pd.concat(met).dropna().unique() if met else [], dtype="str").difference(item.groups)
             extra = end + np.arange(len(item.components) * len(new)).reshape(len(item.components), len(new))
             tables[key], end = (item.groups.append(new), np.hstack([hierarchy.effects, extra])), end + extra.size
-            newcomers += [(hierarchy, len(new))] if len(new) else []
+            newcomers.append((hierarchy, len(new)))
 
         is_partly_unknown = any(source.matrices.unknown is not None for source in sources)
 
         def extend(theta: NDArray) -> NDArray:
-            own, unknown = theta[: len(layout)], theta[len(layout) :].sum()
-            if not newcomers:
+            own, unknown, standard = theta[: len(layout)], theta[len(layout) :][:1].sum(), theta[len(layout) + 1 :]
+            if not any(count for _, count in newcomers):
                 return np.append(own, unknown) if is_partly_unknown else theta
+            if len(standard):
+                parts = zip(
+                    newcomers, np.split(standard, np.cumsum([len(h.sigma) for h, _ in newcomers])), strict=False
+                )
+                return np.concatenate([own, [unknown], *(np.repeat(h.root(own) @ z, n) for (h, n), z in parts)])
             # Each draw gives a new group its own effects, seeded by the draw, so that answers repeat.
             rng = np.random.default_rng(zlib.crc32(own.tobytes()))
             return np.concatenate(

@@ -111,13 +111,22 @@ class Heckman(MixedProcess):
         # It is a MixedProcess to its users, but reads its own arguments.
         Model.__init__(self, HeckmanCore.of(System(sample, processes, GHK(), varying, errors), given, names[1]))
 
-    def two_step(self) -> TwoStep:
+    @checks_keywords
+    def two_step(
+        self, cov: Literal["two-step", "robust", "cluster"] = "two-step", cluster: str | None = None
+    ) -> TwoStep:
         """Heckman's two-step estimate: a probit, then least squares with the inverse Mills ratio.
+
+        Parameters
+        ----------
+        cov : {"two-step", "robust", "cluster"}
+            Each allows for the first step. The last two are sandwiches over both steps, as for `mle`.
+        cluster : str, optional
+            The column that names each row's cluster.
 
         Returns
         -------
         TwoStep
-            With standard errors that allow for the first step. ``mills`` is the ratio's coefficient. The implied
-            ``rho`` can fall outside [-1, 1], and is reported as it is.
+            ``mills`` is the ratio's coefficient. The implied ``rho`` can fall outside [-1, 1].
         """
-        return TwoStep(self, two_step(cast(HeckmanCore, self._core)))
+        return TwoStep(self, two_step(cast(HeckmanCore, self._core), cov, cluster))

@@ -1,19 +1,25 @@
 """Heckman's two-step estimator."""
 
+from typing import cast
+
 import numpy as np
-import pandas as pd
-from scipy import linalg, special
+from scipy import linalg
 
 from bayesel.design.dialect import speaking
 from bayesel.errors import (
+    BayeselWarning,
     ConvergenceWarning,
     DataError,
     SpecificationError,
+    check_choice,
     collected_warnings,
     notes_so_far,
     taking_notes,
     warn,
 )
+from bayesel.inference.optimize.covariance import ROBUST, CovarianceOptions, Kind, spread_of_total
+from bayesel.models.common.fitting import clusters_for
+from bayesel.models.common.mills import inverse_mills
 from bayesel.models.mixed.core import SystemCore
 from bayesel.models.mixed.equations import Continuous
 from bayesel.models.mixed.model import MixedProcess
@@ -21,7 +27,10 @@ from bayesel.results.findings import TwoSteps, findings_of
 
 
 @taking_notes()
-def two_step(core: SystemCore) -> TwoSteps:
+def two_step(core: SystemCore, cov: str, cluster: str | None) -> TwoSteps:
+    check_choice("cov", cov, ("two-step", "robust", "cluster"))
+    options = CovarianceOptions(cast(Kind, cov.replace("two-step", "hessian")), cluster)
+    clusters = clusters_for(core, options)
     system, problem = core.system, core.problem
     selection, outcome = system.processes.values()
     plain = list(problem.layout.blocks) == [selection.name, outcome.name, "sigma", "rho"]
@@ -34,11 +43,12 @@ def two_step(core: SystemCore) -> TwoSteps:
     with collected_warnings() as caught:
         first = findings_of(probit.mle())
     for message, category in caught:
-        warn(message, category)
+        if category is not BayeselWarning:  # That one is about the probit's own covariance.
+            warn(message, category)
 
     seen, weights = outcome.applies, system.sample.weights[outcome.applies]
     index = problem.likelihood.indices[0](first.params.to_numpy())[seen]
-    mills = np.sqrt(2 / np.pi) / special.erfcx(-index / np.sqrt(2))
+    mills = inverse_mills(index)
     shrinkage = mills * (mills + index)
     matrices = outcome.design.training
     regressors = np.vstack([matrices.common[:, seen], mills])
@@ -52,7 +62,8 @@ def two_step(core: SystemCore) -> TwoSteps:
     projection = linalg.solve_triangular(root, basis.T)
     coefficients = projection @ (response * np.sqrt(weights))
     slope = coefficients[-1]
-    variance = np.average((response - coefficients @ regressors) ** 2 + slope**2 * shrinkage, weights=weights)
+    residuals = response - coefficients @ regressors
+    variance = np.average(residuals**2 + slope**2 * shrinkage, weights=weights)
     rho = slope / np.sqrt(variance)
     if abs(rho) > 1:
         warn(
@@ -60,14 +71,28 @@ def two_step(core: SystemCore) -> TwoSteps:
             ConvergenceWarning,
         )
 
-    # The second step moves with the first by this Jacobian, and its errors' variance differs by row.
-    jacobian = slope * (projection * shrinkage * np.sqrt(weights)) @ selection.design.training.common[:, seen].T
-    probit_cov = first.root @ first.root.T  # Of what the data measure. A coefficient that is infinite moves nothing.
-    second = (projection * (variance - slope**2 * shrinkage)) @ projection.T + jacobian @ probit_cov @ jacobian.T
-    cov = np.block([[probit_cov, probit_cov @ jacobian.T], [jacobian @ probit_cov, second]])
-
-    names = [*problem.layout.names[:-2], "mills", "sigma", "rho"]
-    params = pd.Series([*first.params, *coefficients, np.sqrt(variance), rho], names)
-    cov, unmeasured = np.pad(cov, (0, 2), constant_values=np.nan), np.flatnonzero(first.unmeasured)
-    cov[unmeasured] = cov[:, unmeasured] = np.nan
-    return TwoSteps(core, params, pd.DataFrame(cov, names, names), notes=core.notes + notes_so_far())
+    # The second step moves with the first by this Jacobian.
+    drivers = selection.design.training.common
+    jacobian = slope * (projection * shrinkage * np.sqrt(weights)) @ drivers[:, seen].T
+    if options.kind in ROBUST:
+        jacobian -= np.outer(projection @ projection[-1], drivers[:, seen] @ (weights * residuals * shrinkage))
+        side, every = 2.0 * seen - 1, problem.likelihood.indices[0](first.theta)
+        earlier = first.root @ (first.root.T @ (drivers * system.sample.weights * side * inverse_mills(side * every)))
+        later = jacobian @ earlier
+        later[:, seen] += projection * np.sqrt(weights) * residuals
+        spread = spread_of_total(np.vstack([earlier, later]), clusters)
+    else:
+        # The errors' variance differs by row. An implied rho beyond 1 can make it negative, and no root then exists.
+        values, vectors = np.linalg.eigh((basis.T * (variance - slope**2 * shrinkage)) @ basis)
+        with np.errstate(invalid="ignore"):
+            own = linalg.solve_triangular(root, vectors * np.sqrt(values), check_finite=False)
+        spread = np.block([[first.root, np.zeros((len(first.root), len(own)))], [jacobian @ first.root, own]])
+    return TwoSteps(
+        core,
+        theta=np.r_[first.theta, coefficients[:-1], np.sqrt(variance), rho],
+        root=spread,
+        unmeasured=np.pad(first.unmeasured, (0, len(coefficients) + 1)),
+        cov_type=cov,
+        cluster=cluster,
+        notes=core.notes + notes_so_far(),
+    )

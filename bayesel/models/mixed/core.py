@@ -1,6 +1,6 @@
 """What a system of normal equations answers, whichever model built it."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self
@@ -14,7 +14,7 @@ from bayesel.inference.problem import Problem
 from bayesel.models.common.blueprint import Blueprint
 from bayesel.models.common.linear_part import warn_of_no_exclusion
 from bayesel.models.common.simulation_error import spread_over_points
-from bayesel.models.mixed import mediation, predictions
+from bayesel.models.mixed import imputation, mediation, predictions
 from bayesel.models.mixed.draws import Simulator
 from bayesel.models.mixed.equations import masked
 from bayesel.models.mixed.parameters import climbing_plan, default_priors, layout_of
@@ -70,11 +70,11 @@ class SystemCore(Core):
             self.system, predictions.involved(self.system, request, self.outcome), variable, held
         )
 
-    def contrast(self, treatment: str, outcome: Outcome, frame: pd.DataFrame, around: NDArray | None) -> Contrast:
+    def contrast(self, treatment: str, outcome: Outcome, frame: pd.DataFrame, request: Request) -> Contrast:
         for process in self.system.processes.values():
             if treatment in (process.name, process.formula.response_name, *process.formula.response_columns):
-                return predictions.contrast(self.system, self.problem.layout, process, outcome, frame, around)
-        return super().contrast(treatment, outcome, frame, around)
+                return predictions.contrast(self.system, self.problem.layout, process, outcome, frame, request)
+        return super().contrast(treatment, outcome, frame, request)
 
     @cached_property
     def _simulator(self) -> Simulator:
@@ -82,6 +82,20 @@ class SystemCore(Core):
 
     def draw(self, theta: NDArray, rng: np.random.Generator) -> Drawn:
         return self._simulator.draw(theta, rng)
+
+    def impute(self, theta: NDArray, rng: np.random.Generator) -> Drawn:
+        return imputation.impute(self.system, self.problem.layout, theta, rng)
+
+    def in_causal_order(self, equations: Sequence[str]) -> list[str]:
+        return sorted(
+            equations,
+            key=lambda name: self.system.order.index(predictions.find_process(self.system, name, "equation=")),
+        )
+
+    def independence(self) -> Mapping[int, float]:
+        """Errors that are t depend on one another even when they are uncorrelated."""
+        layout = self.problem.layout
+        return {} if len(layout["nu"]) else {layout.find_one(name, ""): 0.0 for name in self.uncorrected(None).held}
 
     def write(self, drawn: Drawn) -> Columns:
         for process in self.system.processes.values():

@@ -50,7 +50,7 @@ def unfold(
     count = _NODES[min(sum(isinstance(process, Censored) for process in processes), len(_NODES)) - 1]
     for process in processes:
         assert around is not None
-        mean, sd = Scene(system, layout, worlds, [process.name], False, False).spread(process, around)
+        mean, sd = Scene(system, layout, worlds, [process.name], False, False).spread(process)(around)
         values, log_weights = process.nodes(worlds.frame, mean, sd, count)
         if (times := len(values)) * len(worlds.frame) > _MOST_VALUES:
             raise SpecificationError(

@@ -6,16 +6,19 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from bayesel.design.columns import with_columns
+from bayesel.design.back_transforms import BackTransform
+from bayesel.design.columns import Label, with_columns
 from bayesel.errors import SpecificationError, listing, suggest
 from bayesel.inference.parameters.layout import Layout
+from bayesel.likelihoods.selection_t import SelectionT
+from bayesel.models.common.mills import inverse_mills
 from bayesel.models.mixed.mediation import mediators, unfold
 from bayesel.models.mixed.responses.discrete import Binary
 from bayesel.models.mixed.responses.process import Process
 from bayesel.models.mixed.scene import Conditions, Scene
 from bayesel.models.mixed.structure import Regime
 from bayesel.models.mixed.system import System
-from bayesel.results.contract import SELECTION_KINDS, Columns, Contrast, Outcome, Predictor, Request
+from bayesel.results.contract import SELECTION_KINDS, Columns, Contrast, OfParameters, Outcome, Predictor, Request
 
 
 def find_process(system: System, name: str, argument: str) -> Process:
@@ -32,6 +35,11 @@ def _target(system: System, request: Request, default: str | None) -> Process:
     if request.equation is not None:
         return find_process(system, request.equation, "equation=")
     names = [default] if default else list(system.processes)
+    if request.kind == "mills":
+        names = list(dict.fromkeys(regime.source for regime in system.regimes.values()))
+        names = (
+            names or [name for name, p in system.processes.items() if isinstance(p, Binary)] or list(system.processes)
+        )
     if request.kind in SELECTION_KINDS and not default:
         names = list(system.regimes) or names
         if request.kind == "selection" and len(set(system.regimes.values())) == 1:
@@ -60,7 +68,7 @@ def involved(system: System, request: Request, default: str | None) -> list[str]
     """The equations that a prediction is conditional on, and then the one that it is about."""
     target = _target(system, request, default)
     if request.kind not in SELECTION_KINDS or request.kind == "population":
-        return [*(find_process(system, key, "given=").name for key in request.given), target.name]
+        return [*(find_process(system, key, "given=").name for key in [*request.given, *request.observed]), target.name]
     stages = _stages(system, target)
     return [stage.source for stage in stages] + [target.name] * (request.kind != "selection" or not stages)
 
@@ -69,34 +77,103 @@ def predictor(
     system: System, layout: Layout, request: Request, frame: pd.DataFrame, strict: bool, default: str | None
 ) -> Predictor:
     kind, target = request.kind, _target(system, request, default)
-    names = involved(system, request, default)
+    names, undo = involved(system, request, default), _back_transform(system, target, request)
     if kind == "log_odds_ratio":
-        raise SpecificationError("'log_odds_ratio' applies to a Modulated model with a binary outcome.")
+        raise SpecificationError("'log_odds_ratio' applies to a Modulated or Copula model with a binary outcome.")
+    if request.between is not None and target.size > 1:
+        raise SpecificationError(f"Equation {target.name!r} has no single latent variable for between= to limit.")
     if kind in SELECTION_KINDS and kind != "population":
         worlds = unfold(system, layout, frame, request.through, request.around)
-        return _selection_predictor(system, Scene(system, layout, worlds, names, True, strict), kind, target, frame)
-    sources = {key: find_process(system, key, "given=") for key in request.given}
-    given = {process.name: process.read_value(request.given[key]) for key, process in sources.items()}
-    if target.name in given:
+        return _selection_predictor(system, Scene(system, layout, worlds, names, True, strict), request, target, frame)
+    if target.name in names[:-1]:
         raise SpecificationError(f"given= names {target.name!r}, which is the response being predicted.")
-    frame = _with_responses(system, frame, given)
-    worlds = unfold(system, layout, frame, request.through, request.around)
-    scene = Scene(system, layout, worlds, names, kind in ("mean", "probabilities"), strict)
+    frame, cells, known = _conditions(system, request, frame)
+    is_truncated = kind in ("mean", "probabilities", "residual") and request.between is None
+    scene = Scene(
+        system, layout, unfold(system, layout, frame, request.through, request.around), names, is_truncated, strict
+    )
+    labels: Sequence[Label] | None = target.levels.labels[1:] if target.levels and target.size > 1 else None
+    log_mass = scene.log_total([cells], target)
     if kind == "index":
-        return Predictor(
-            scene.index(target),
-            scene.variables,
-            target.levels.labels[1:] if target.levels and target.size > 1 else None,
-        )
-    conditions = [
-        {name: system.processes[name].encode(_for_each_row(value, frame), frame) for name, value in given.items()}
-    ]
-    imposed = {name for process in sources.values() for name in process.formula.response_columns}
+        function = scene.index(target)
+    elif kind == "mills":
+        function = _mills(system, scene, target)
+    elif kind == "residual":
+        function = _residual(system, scene, target, cells, frame)
+    elif kind == "probabilities":
+        function, labels = scene.probabilities(target, [cells])
+    else:
+        function, log_mass = _mean_or_probability(scene, request, target, [cells], undo, frame)
+    imposed = {x for key in request.given for x in find_process(system, key, "given=").formula.response_columns}
     variables = {name: levels for name, levels in scene.variables.items() if name not in imposed}
-    if kind == "probabilities":
-        function, labels = scene.probabilities(target, conditions)
-        return Predictor(function, variables, labels)
-    return Predictor(scene.mean(target, conditions), variables)
+    masked = function if known.all() else lambda theta: np.where(known, function(theta), np.nan)
+    return Predictor(masked, variables, labels, log_mass)
+
+
+def _back_transform(system: System, target: Process, request: Request) -> BackTransform:
+    undo = target.back_transform(request.back_transform)
+    if undo.exponentials and isinstance(system.likelihood, SelectionT):
+        raise SpecificationError(
+            f"With errors='t', the mean that back_transform=True asks for does not exist: "
+            f"{target.formula.response_name} has tails too heavy for it."
+        )
+    return undo
+
+
+def _conditions(system: System, request: Request, frame: pd.DataFrame) -> tuple[pd.DataFrame, Conditions, NDArray]:
+    """The rows with any imposed responses, the cells to condition on, and the rows that have all of those."""
+    values, cells, known = {}, {}, np.ones(len(frame), bool)
+    for key, value in request.given.items():
+        process = find_process(system, key, "given=")
+        states = {piece.label: piece.cell for piece in process.pieces(frame, False)} if not process.levels else {}
+        if isinstance(value, str) and value in states:
+            if any(process.name in sources for sources in system.regressors.values()):
+                raise SpecificationError(f"{process.name!r} is a regressor, so it needs a value, and not {value!r}.")
+            cells[process.name] = states[value]
+        else:
+            values[process.name] = process.read_value(value)
+            cells[process.name] = process.encode(_for_each_row(values[process.name], frame), frame)
+    for process in (find_process(system, key, "given=") for key in request.observed):
+        seen = system.responses_in(process, frame)
+        cells[process.name], known = process.encode(seen, frame), known & ~np.isnan(np.atleast_2d(seen)).all(axis=0)
+    return _with_responses(system, frame, values), cells, known
+
+
+def _mean_or_probability(
+    scene: Scene,
+    request: Request,
+    target: Process,
+    conditions: list[Conditions],
+    undo: BackTransform,
+    frame: pd.DataFrame,
+) -> tuple[OfParameters, OfParameters]:
+    """And the log mass of all that it is conditional on."""
+    total = scene.log_total(conditions, target)
+    if request.between is None:
+        return scene.mean(target, conditions, undo), total
+    within = scene.within(target, request.limits(frame), conditions, undo)
+    if request.kind == "probability":
+        return lambda theta: np.exp(within(theta)[0] - total(theta)), total
+    return lambda theta: within(theta)[1], lambda theta: within(theta)[0]
+
+
+def _mills(system: System, scene: Scene, target: Process) -> OfParameters:
+    if not isinstance(target, Binary) or isinstance(system.likelihood, SelectionT):
+        raise SpecificationError(f"'mills' needs a probit equation with normal errors, and {target.name!r} is none.")
+    spread = scene.spread(target)
+    return lambda theta: inverse_mills(np.divide(*spread(theta)))
+
+
+def _residual(system: System, scene: Scene, target: Process, cells: Conditions, frame: pd.DataFrame) -> OfParameters:
+    seen = system.responses_in(target, frame)
+    own, is_seen = {**cells, target.name: target.encode(seen, frame)}, ~np.isnan(np.atleast_2d(seen)).all(axis=0)
+    parts = [[scene.region(x, target, variable=j) for x in (own, {})] for j in range(target.size)]
+
+    def function(theta: NDArray) -> NDArray:
+        errors = np.where(is_seen, [given(theta)[1] - before(theta)[1] for given, before in parts], np.nan)
+        return errors if target.size > 1 else errors[0]
+
+    return function
 
 
 def _stages(system: System, process: Process) -> list[Regime]:
@@ -117,9 +194,11 @@ def _passing(system: System, stages: Sequence[Regime], frame: pd.DataFrame, sele
     return passed if selected else failed
 
 
-def _selection_predictor(system: System, scene: Scene, kind: str, target: Process, frame: pd.DataFrame) -> Predictor:
+def _selection_predictor(
+    system: System, scene: Scene, request: Request, target: Process, frame: pd.DataFrame
+) -> Predictor:
     """Selected means being in the equation's regime, or else inside its truncation limits."""
-    stages = _stages(system, target)
+    stages, kind, undo = _stages(system, target), request.kind, _back_transform(system, target, request)
     if not stages and not (target.is_truncated and kind != "unselected"):
         raise SpecificationError(
             f"No other response decides where equation {target.name!r} applies, so {kind!r} "
@@ -127,21 +206,23 @@ def _selection_predictor(system: System, scene: Scene, kind: str, target: Proces
         )
     conditions = _passing(system, stages, frame, selected=kind != "unselected")
     if kind in ("selected", "unselected"):
-        return Predictor(scene.mean(target, conditions), scene.variables)
+        function, log_mass = _mean_or_probability(scene, request, target, conditions, undo, frame)
+        return Predictor(function, scene.variables, log_mass=log_mass)
     inside = scene.log_total(conditions, target)
     everyone = scene.log_total([{}], target) if stages else lambda theta: np.zeros(1)
-    mean = scene.mean(target, conditions) if kind == "zero_filled" else lambda theta: np.ones(1)
+    mean = scene.mean(target, conditions, undo) if kind == "zero_filled" else lambda theta: np.ones(1)
     return Predictor(lambda theta: np.exp(inside(theta) - everyone(theta)) * mean(theta), scene.variables)
 
 
 def contrast(
-    system: System, layout: Layout, treatment: Process, outcome: Outcome, frame: pd.DataFrame, around: NDArray | None
+    system: System, layout: Layout, treatment: Process, outcome: Outcome, frame: pd.DataFrame, request: Request
 ) -> Contrast:
     """A potential outcome imposes the treatment on the regressors, but keeps the row's own choice for the error."""
     if not isinstance(treatment, Binary):
         raise SpecificationError(f"The treatment {treatment.name!r} must be a Probit equation.")
     choices = [*(stage.source for stage in _stages(system, treatment)), treatment.name]
-    made, means = {name: system.processes[name].cell for name in choices}, []
+    seen = {name: system.responses_in(system.processes[name], frame) for name in choices}
+    made, means = {name: system.processes[name].encode(seen[name], frame) for name in choices}, []
     variables: list[str] = []
     between: list[str] = []
     for state, target in enumerate(_potential_outcomes(system, treatment, outcome)):
@@ -150,12 +231,18 @@ def contrast(
             _with_responses(system, frame, {treatment.name: np.array([float(state)])}),
         )
         own = mediators(system, names, treatment.formula.response_name, ())
-        worlds = unfold(system, layout, rows, () if around is None else own, around)
+        worlds = unfold(system, layout, rows, () if request.around is None else own, request.around)
         scene = Scene(system, layout, worlds, names, truncated=False, strict=False)
-        means.append(scene.mean(target, [made]))
+        means.append(scene.mean(target, [made], _back_transform(system, target, request)))
         variables, between = [*variables, *scene.variables], [*between, *own]
     variables, between = list(dict.fromkeys(variables)), list(dict.fromkeys(between))
-    return Contrast(lambda theta: means[1](theta) - means[0](theta), treatment.seen, variables, between)
+    return Contrast(
+        lambda theta: means[1](theta) - means[0](theta),
+        seen[treatment.name],
+        variables,
+        between,
+        scene.log_total([made], target),
+    )
 
 
 def _potential_outcomes(system: System, treatment: Process, outcome: Outcome) -> list[Process]:

@@ -1,23 +1,34 @@
 """Masses and means for responses that are only imagined, from the likelihood's own graph."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import astuple, dataclass, field, replace
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from bayesel.design.back_transforms import UNCHANGED, BackTransform
 from bayesel.design.columns import Label
 from bayesel.errors import SpecificationError
 from bayesel.inference.bound_graph import BoundGraph, Graph
 from bayesel.inference.parameters.layout import Layout
 from bayesel.likelihoods.normal_system import Moments, Region
+from bayesel.likelihoods.selection_t import Between, SelectionT
 from bayesel.models.common.indices import regressor_levels
 from bayesel.models.mixed.responses.process import Cell, Piece, Process
 from bayesel.models.mixed.system import System
 from bayesel.results.contract import OfParameters
 
 type Conditions = Mapping[str, Cell]
+
+
+@np.errstate(invalid="ignore")
+def _pooled(parts: NDArray) -> NDArray:
+    """From (parts, 2, rows), a log mass and a mean in each, to those of all the parts together."""
+    log_masses, means = parts[:, 0], parts[:, 1]
+    total = np.logaddexp.reduce(log_masses)
+    mean = np.where(log_masses == -np.inf, 0, np.exp(log_masses - total) * means).sum(axis=0)
+    return np.array([total, np.where(total == -np.inf, np.nan, mean)])
 
 
 @dataclass(frozen=True)
@@ -46,8 +57,7 @@ class Worlds:
         log_masses, means = found.reshape(2, *self.log_weights.shape)
         with np.errstate(invalid="ignore"):
             log_masses = np.where(self.log_weights == -np.inf, -np.inf, log_masses + self.log_weights)
-            total = np.logaddexp.reduce(log_masses)
-            return np.array([total, np.where(log_masses == -np.inf, 0, np.exp(log_masses - total) * means).sum(axis=0)])
+        return _pooled(np.stack([log_masses, means], axis=1))
 
 
 class Scene:
@@ -91,10 +101,24 @@ class Scene:
         moments = self._evaluate(Moments(self._likelihood, means_only=True), {})
         return lambda theta: moments(theta)[target.span if target.size > 1 else target.first]
 
-    def spread(self, target: Process, theta: NDArray) -> tuple[NDArray, NDArray]:
+    def spread(self, target: Process) -> OfParameters:
         """The mean and the standard deviation of a latent variable, in each row of each world."""
-        moments = self._evaluate(Moments(self._likelihood), {})(theta)
-        return moments[0, target.first], np.sqrt(moments[1 + target.first, target.first])
+        moments, j = self._evaluate(Moments(self._likelihood), {}), target.first
+        return lambda theta: np.array([(found := moments(theta))[0, j], np.sqrt(found[1 + j, j])])
+
+    def within(
+        self, target: Process, limits: NDArray, conditions: Sequence[Conditions], undo: BackTransform
+    ) -> OfParameters:
+        """The log mass of any of the conditions with the latent variable between limits, stacked on its mean there."""
+        cell = replace(target.unseen(self._frame), lower=limits[:1], upper=limits[1:])
+        likelihood = replace(self._likelihood, ordered=tuple(j for j in self._likelihood.ordered if j != target.first))
+        graph: Graph = Region(likelihood, target.first, *astuple(undo))
+        if isinstance(likelihood, SelectionT):
+            if conditions != [{}] or undo != UNCHANGED:
+                raise SpecificationError("With errors='t', between= takes no given= and no back_transform=.")
+            graph = Between(likelihood, target.first)
+        parts = [self._region({**cells, target.name: cell}, graph, True, True) for cells in conditions]
+        return lambda theta: _pooled(np.array([part(theta) for part in parts]))
 
     def region(
         self,
@@ -103,8 +127,14 @@ class Scene:
         truncated: bool = True,
         possible: NDArray | bool = True,
         variable: int = 0,
+        undo: BackTransform = UNCHANGED,
     ) -> OfParameters:
         """The log mass of these cells, stacked on the target's latent mean within them."""
+        return self._region(
+            cells, Region(self._likelihood, target.first + variable, *astuple(undo)), truncated, possible
+        )
+
+    def _region(self, cells: Conditions, graph: Graph, truncated: bool, possible: NDArray | bool) -> OfParameters:
         regions = dict.fromkeys(self._truncated if truncated else (), True)
         worlds = self._worlds
         cells = {name: cell.repeated(len(worlds)) for name, cell in cells.items()} | dict(worlds.cells)
@@ -114,7 +144,7 @@ class Scene:
         shrunk = (data["lower"] == data["upper"]) & ((before["lower"] < before["upper"]) | np.isinf(data["lower"]))
         empty = ((data["lower"] > data["upper"]) | shrunk).any(axis=0) | np.logical_not(possible)
         data |= {"lower": np.where(empty, -np.inf, data["lower"]), "upper": np.where(empty, np.inf, data["upper"])}
-        function = self._evaluate(Region(self._likelihood, target.first + variable), data)
+        function = self._evaluate(graph, data)
         if not empty.any():
             return lambda theta: worlds.total(function(theta))
         nothing = np.array([[-np.inf], [0.0]])
@@ -127,9 +157,12 @@ class Scene:
         regions = [self.region(condition, target) for condition in conditions]
         return lambda theta: np.logaddexp.reduce([region(theta)[0] for region in regions])
 
-    def _joint(self, target: Process, piece: Piece, conditions: Sequence[Conditions]) -> list[OfParameters]:
+    def _joint(
+        self, target: Process, piece: Piece, conditions: Sequence[Conditions], undo: BackTransform = UNCHANGED
+    ) -> list[OfParameters]:
         return [
-            self.region({**cells, target.name: piece.cell}, target, possible=piece.possible) for cells in conditions
+            self.region({**cells, target.name: piece.cell}, target, possible=piece.possible, undo=undo)
+            for cells in conditions
         ]
 
     def probabilities(self, target: Process, conditions: Sequence[Conditions]) -> tuple[OfParameters, list[Label]]:
@@ -147,21 +180,17 @@ class Scene:
 
         return function, [piece.label for piece in pieces]
 
-    def mean(self, target: Process, conditions: Sequence[Conditions]) -> OfParameters:
+    def mean(self, target: Process, conditions: Sequence[Conditions], undo: BackTransform) -> OfParameters:
         pieces = target.pieces(self._frame, for_mean=True)
-        parts = [(piece.value, part) for piece in pieces for part in self._joint(target, piece, conditions)]
+        parts = [(piece.value, part) for piece in pieces for part in self._joint(target, piece, conditions, undo)]
         if len(parts) == 1:
-            return (
-                self.index(target)
-                if conditions == [{}] and not self._truncated
-                else lambda theta: parts[0][1](theta)[1]
-            )
+            is_plain = conditions == [{}] and not self._truncated and undo == UNCHANGED
+            return self.index(target) if is_plain else lambda theta: parts[0][1](theta)[1]
 
         def function(theta: NDArray) -> NDArray:
-            found = [part(theta) for _, part in parts]
-            log_masses = np.array([log_mass for log_mass, _ in found])
-            masses = np.exp(log_masses - log_masses.max(axis=0))
-            values = (latent if value is None else value for (value, _), (_, latent) in zip(parts, found, strict=True))
-            return sum(mass * value for mass, value in zip(masses, values, strict=True)) / masses.sum(axis=0)
+            found = np.array([part(theta) for _, part in parts])
+            for own, (value, _) in zip(found, parts, strict=True):
+                own[1] = own[1] if value is None else undo(np.asarray(value))
+            return _pooled(found)[1]
 
         return function

@@ -15,6 +15,7 @@ from bayesel.design.expressions import imposed
 from bayesel.design.formulas import Formula
 from bayesel.design.matrices import Design
 from bayesel.design.sample import RowLedger, Sample
+from bayesel.design.yes_no import says_yes
 from bayesel.errors import SpecificationError
 from bayesel.inference.bound_graph import BoundGraph
 from bayesel.inference.parameters.layout import Layout
@@ -31,7 +32,7 @@ from bayesel.models.mixed.responses.metric import Banded, Censored
 from bayesel.models.mixed.responses.process import Cell, Process, library
 from bayesel.ops.normal import MOST_DIMENSIONS
 from bayesel.parallel import threads
-from bayesel.results.contract import Columns
+from bayesel.results.contract import OWN_ROW, Columns
 
 PROCESSES: dict[type, type[Process]] = {
     kinds.Continuous: Censored,
@@ -142,6 +143,21 @@ class System:
                     "expression as the regressor."
                 )
         return written
+
+    def responses_in(self, process: Process, frame: pd.DataFrame) -> NDArray:
+        """A response in any rows: NaN where it is missing, or where its equation does not apply."""
+        known, where = process.has_response(frame), process.equation.where
+        if OWN_ROW in frame.columns:
+            known = known & process.applies[frame[OWN_ROW]]
+        elif regime := self.regimes.get(process.name):
+            source = self.processes[regime.source]
+            known = known & np.isin(source.states(self.responses_in(source, frame), frame), regime.states)  # type: ignore[arg-type]
+        elif isinstance(where, str):
+            known = known & says_yes(frame, where)
+        values = np.full((*process.seen.shape[:-1], len(frame)), np.nan)
+        if known.any():
+            values[..., known] = process.read_column(frame[known])
+        return values
 
     def _read_auxiliary(self, rho: Formula | None) -> dict[str, Auxiliary]:
         """The formulas of scales and of the correlation, by the name of their coefficients."""

@@ -111,7 +111,7 @@ class Modulated(Model):
                 indicator="selection",
                 levels={"selection": levels} | ({"outcome": y.levels} if y.levels else {}),
                 modulation=how,
-                seen=seen,
+                selected=seen,
             )
         )
 

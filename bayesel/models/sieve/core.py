@@ -1,8 +1,7 @@
 """What a copula-sieve model answers."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -11,14 +10,15 @@ from numpy.typing import NDArray
 from scipy import special
 
 from bayesel.design import responses
+from bayesel.design.back_transforms import BackTransform
 from bayesel.design.dialect import speaking
 from bayesel.errors import SpecificationError
-from bayesel.inference.bound_graph import BoundGraph, Index
+from bayesel.inference.bound_graph import BoundGraph, Graph, Index
 from bayesel.likelihoods.copula_draws import draw_scores
 from bayesel.likelihoods.copulas import Gaussian
+from bayesel.likelihoods.measures import Measure
 from bayesel.likelihoods.rejection import draw_until_kept
-from bayesel.likelihoods.sieve import Quantity, SieveSystem
-from bayesel.models.common.indices import Indices
+from bayesel.likelihoods.sieve import Measured, Quantity, SieveSystem
 from bayesel.models.common.regressions import RegressionCore, RowGraph
 from bayesel.models.common.simulation_error import spread_over_points
 from bayesel.models.mixed.equations import Continuous
@@ -73,13 +73,21 @@ class SieveCore(RegressionCore):
 
     def quantity(self, kind: str, equation: str, frame: pd.DataFrame) -> RowGraph | None:
         if kind == "log_odds_ratio":
-            raise SpecificationError("'log_odds_ratio' applies to a Modulated model with a binary outcome.")
+            raise SpecificationError("'log_odds_ratio' applies to a Modulated or Copula model with a binary outcome.")
         if kind == "population":
             return None
+        return self._graph(Quantity(self.system, kind, self._place(equation)), kind, equation, frame)
+
+    def measured(self, kind: str, equation: str, frame: pd.DataFrame, undo: BackTransform) -> RowGraph:
+        return self._graph(Measured(self.system, kind, self._place(equation), Measure(undo)), kind, equation, frame)
+
+    def _graph(self, graph: Graph, kind: str, equation: str, frame: pd.DataFrame) -> RowGraph:
         needs = [x.name for x in self.equations if x.cutoff is not None or (x.name == equation and kind != "selection")]
-        cutoff, graph = cutoffs_of(self.equations, frame), Quantity(self.system, kind, self._place(equation))
+        cutoff = cutoffs_of(self.equations, frame)
         known, chunk = ~np.isnan(cutoff).any(axis=0), 8192 if kind == "selection" else 128
-        return RowGraph(graph, needs, {"cutoff": np.where(known, cutoff, 0.0)}, known, chunk)
+        if kind == "population":
+            needs, known = [equation], known | True
+        return RowGraph(graph, needs, {"cutoff": np.where(np.isnan(cutoff), 0.0, cutoff)}, known, chunk)
 
     def _place(self, equation: str) -> int:
         return list(self.regressions.designs).index(equation)
@@ -102,32 +110,47 @@ class SieveCore(RegressionCore):
         names = [self.regressions.find(equation, "equation=")] if equation else list(self.regressions.designs)
         return {name: shape(name) for name in names}
 
-    @cached_property
-    def _everywhere(self) -> Indices:
-        """On the model's rows, whether or not an equation applies to them."""
-        return self.regressions.indices(self.problem.layout, self.sample.frame, strict=False)
-
-    def draw(self, theta: NDArray, rng: np.random.Generator) -> Drawn:
-        layout, equations, cutoff = self.problem.layout, self.equations, self.problem.likelihood.data["cutoff"]
-        indices = self._everywhere
-        extended = indices.extend(theta)
-        index = np.where(indices.defined, [index(extended) for index in indices.indices], np.nan)
+    def _latent(self, theta: NDArray, rng: np.random.Generator) -> Callable[[NDArray], tuple[NDArray, NDArray]]:
+        """A function that draws some rows' variables, and says which of them pass."""
+        layout, cutoff, index = (
+            self.problem.layout,
+            self.problem.likelihood.data["cutoff"],
+            self.index_everywhere(theta),
+        )
         quantiles = []
-        for j, item in enumerate(equations):
+        for j, item in enumerate(self.equations):
             errors = _QUANTILE_GRID * (theta[layout[f"sigma[{item.name}]"]] if item.has_scale else 1.0)
             _, below, above = self.margin(j, errors).values(theta)
             quantiles.append((np.where(below < above, special.ndtri_exp(below), -special.ndtri_exp(above)), errors))
 
-        def draw(rows: NDArray) -> tuple[dict[str, NDArray], NDArray]:
+        def draw(rows: NDArray) -> tuple[NDArray, NDArray]:
             scores = draw_scores(self.system.copula, theta[layout["theta"]], len(rows), rng)
             latent = index[:, rows] + [np.interp(z, *table) for z, table in zip(scores, quantiles, strict=True)]
-            passed = ~(latent < cutoff[:, rows]).any(axis=0)
-            if self.system.truncated:
-                return {item.name: y for item, y in zip(equations, latent, strict=True) if item.seen}, passed
-            drawn = {equations[0].name: 1.0 * passed, equations[1].name: np.where(passed, latent[1], np.nan)}
-            return drawn, np.ones(len(rows), bool)
+            return latent, ~(latent < cutoff[:, rows]).any(axis=0)
 
-        return draw_until_kept(draw, index.shape[1])
+        return draw
+
+    def draw_whole(self, theta: NDArray, rows: NDArray, rng: np.random.Generator) -> tuple[NDArray, NDArray]:
+        latent, passed = self._latent(theta, rng)(rows)
+        return latent[1], passed
+
+    def draw(self, theta: NDArray, rng: np.random.Generator) -> Drawn:
+        equations, count, draw_latent = self.equations, len(self.sample.frame), self._latent(theta, rng)
+        if not self.system.truncated:
+            latent, passed = draw_latent(np.arange(count))
+            return {equations[0].name: 1.0 * passed, equations[1].name: np.where(passed, latent[1], np.nan)}
+
+        def draw(rows: NDArray) -> tuple[dict[str, NDArray], NDArray]:
+            latent, passed = draw_latent(rows)
+            return {item.name: y for item, y in zip(equations, latent, strict=True) if item.seen}, passed
+
+        return draw_until_kept(draw, count)
+
+    def independence(self) -> Mapping[int, float]:
+        """Without dependence, a truncated sample would say nothing of an unseen selection's parameters."""
+        if self.system.truncated and not all(self.system.seen):
+            return {}
+        return dict.fromkeys(self.problem.layout["theta"].tolist(), self.system.copula.independent)
 
     def write(self, drawn: Drawn) -> Columns:
         written: Columns = {}

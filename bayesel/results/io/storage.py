@@ -15,11 +15,12 @@ from bayesel.design.dialect import Dialect, speaking
 from bayesel.errors import BayeselWarning, DataError, SpecificationError, collected_warnings, listing, warn
 from bayesel.results.checks import checked
 from bayesel.results.contract import Core, HasCore, core_of, rebuild
-from bayesel.results.findings import Chains, Findings, Maximum, Uncertain
+from bayesel.results.findings import Chains, Findings, Maximum, TwoSteps, Uncertain
 from bayesel.results.io import files
 from bayesel.results.io.encoding import decode, encode
 from bayesel.results.io.storable import STORABLE
 
+_RESULTS: dict[type, str] = {Chains: "Posterior", Maximum: "Estimate", TwoSteps: "TwoStep"}
 _MISREAD = (
     "This fit was saved by a release that misread one of its formulas or columns. It opens as it was fitted, and so "
     "does its .model. To correct it, build the model again from your data."
@@ -29,7 +30,7 @@ _MISREAD = (
 @dataclass(frozen=True)
 class Saved:
     model: HasCore
-    findings: Maximum | Chains
+    findings: Maximum | Chains | TwoSteps
     groups: Mapping[str, xr.Dataset]
 
 
@@ -47,7 +48,7 @@ def save(findings: Uncertain, groups: Mapping[str, xr.Dataset], path: str | os.P
     used |= {*core.other_columns, core.arguments.get("weights"), results.get("cluster")}
     arguments = {**core.arguments, "data": frame[[name for name in frame.columns if name in used]]}
     contents = {"model": kind, "arguments": arguments, "names": core.problem.layout.names}
-    contents |= {"result": "Posterior" if isinstance(findings, Chains) else "Estimate", "results": results}
+    contents |= {"result": _RESULTS[type(findings)], "results": results}
     arrays: list[NDArray] = []
     text = encode({**contents, "format1_rules": core.dialect.format1}, arrays)
 
@@ -104,10 +105,12 @@ def _restore(contents: files.Contents, format1_rules: bool | None) -> Saved:
     return Saved(model, _findings(core_of(model), saved["result"], saved["results"]), contents.groups)
 
 
-def _findings(core: Core, result: str, results: Mapping[str, Any]) -> Maximum | Chains:
+def _findings(core: Core, result: str, results: Mapping[str, Any]) -> Maximum | Chains | TwoSteps:
     results = {"notes": core.notes, **results}
     if result == "Posterior":
         return Chains(core, **results)
+    if result == "TwoStep":
+        return TwoSteps(core, **results)
     results["other_modes"] = tuple(_findings(core, result, mode) for mode in results["other_modes"])
     return Maximum(core, **results)
 
@@ -127,6 +130,7 @@ def _migrate(contents: files.Contents) -> Saved:
     if isinstance(found, Chains):
         with collected_warnings():
             return replace(saved, findings=replace(found, notes=(*checked(found).notes, *notes)))
+    assert isinstance(found, Maximum)
     notes += ["The fit did not converge."] * (not found.converged)
     notes += [f"The likelihood has {1 + len(found.other_modes)} modes."] * bool(found.other_modes)
     return replace(saved, findings=replace(found, notes=(*found.notes, *notes)))

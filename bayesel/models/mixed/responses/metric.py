@@ -10,7 +10,8 @@ from numpy.polynomial.legendre import leggauss
 from numpy.typing import NDArray
 
 from bayesel.design import responses
-from bayesel.design.columns import Label, rows_of
+from bayesel.design.back_transforms import UNCHANGED, BackTransform, back_transform_of
+from bayesel.design.columns import Label, column, rows_of
 from bayesel.design.sample import RowLedger
 from bayesel.errors import DataError, DataWarning, SpecificationError, warn
 from bayesel.models.mixed.equations import Continuous, Equation, Interval, Tobit, formula_of
@@ -60,6 +61,9 @@ class Metric[E: Equation](Process[E]):
     def _whole_line(self, frame: pd.DataFrame) -> list[Piece]:
         return [Piece("all", None, self.unseen(frame))]
 
+    def back_transform(self, wanted: bool) -> BackTransform:
+        return back_transform_of(self.formula) if wanted else UNCHANGED
+
 
 def _cell(lower: NDArray, upper: NDArray) -> Cell:
     xp = library(lower)
@@ -75,9 +79,7 @@ class Censored(Metric[Continuous | Tobit]):
             raise DataError(
                 f"In equation {self.name!r}, lower= is not below upper= in {rows_of(rows, lower >= upper)}."
             )
-        region, source = self.truncation(rows), rows[list(self.formula.response_columns)]
-        limits = [lower, upper, *([*region.lower, *region.upper] if region else [])]
-        values = responses.at_limits(responses.numbers(responses.response(self.formula, rows)), limits, source)
+        values = self.read_column(rows)
         for side, limit, censored in (("lower", lower, values <= lower), ("upper", upper, values >= upper)):
             if np.isfinite(limit).any() and not censored.any():
                 warn(
@@ -87,6 +89,11 @@ class Censored(Metric[Continuous | Tobit]):
                     DataWarning,
                 )
         return np.clip(values, lower, upper)
+
+    def read_column(self, rows: pd.DataFrame) -> NDArray:
+        region, source = self.truncation(rows), rows[list(self.formula.response_columns)]
+        limits = [*self._limits(rows), *([*region.lower, *region.upper] if region else [])]
+        return responses.at_limits(responses.numbers(responses.response(self.formula, rows)), limits, source)
 
     def _limits(self, frame: pd.DataFrame) -> tuple[NDArray, NDArray]:
         lower, upper = getattr(self.equation, "lower", None), getattr(self.equation, "upper", None)
@@ -160,6 +167,13 @@ class Banded(Metric[Interval]):
         self.bands = responses.read_bands(self.formula, rows, self.equation.boundaries)
         self.levels = self.bands.levels
         return np.array([self.bands.lower, self.bands.upper])
+
+    def read_column(self, rows: pd.DataFrame) -> NDArray:
+        bands = responses.read_bands(self.formula, rows, self.equation.boundaries)
+        return np.array([bands.lower, bands.upper])
+
+    def has_response(self, frame: pd.DataFrame) -> NDArray:
+        return np.any([column(frame, name).notna() for name in self.formula.response_columns], axis=0)
 
     def encode(self, values: NDArray, frame: pd.DataFrame) -> Cell:
         return _cell(values[0], values[1])

@@ -15,11 +15,12 @@ import pytensor.tensor as pt
 from numpy.typing import NDArray
 
 from bayesel.design import responses
-from bayesel.design.columns import Label
+from bayesel.design.back_transforms import UNCHANGED, BackTransform
+from bayesel.design.columns import Label, column
 from bayesel.design.matrices import Design, Matrices
 from bayesel.design.responses import Levels
 from bayesel.design.sample import RowLedger, Sample
-from bayesel.errors import DataError
+from bayesel.errors import DataError, SpecificationError
 from bayesel.inference.parameters.layout import Block, Layout
 from bayesel.models.common.linear_part import LinearPart
 from bayesel.models.common.priors import Default
@@ -125,6 +126,22 @@ class Process[E: Equation]:
         """A response that a user names, as in ``given=``."""
         assert self.levels is not None
         return np.array([float(self.levels.code(value, self.name))])
+
+    def read_column(self, rows: pd.DataFrame) -> NDArray:
+        """The responses of other rows, none of which is missing."""
+        assert self.levels is not None
+        return responses.codes_of(self.formula, self.levels, rows)
+
+    def has_response(self, frame: pd.DataFrame) -> NDArray:
+        return np.all([column(frame, name).notna() for name in self.formula.response_columns], axis=0)
+
+    def back_transform(self, wanted: bool) -> BackTransform:
+        """From the latent variable to the quantity whose mean is predicted."""
+        if wanted:
+            raise SpecificationError(
+                f"back_transform=True needs a response that is a number, and {self.name!r} is not."
+            )
+        return UNCHANGED
 
     def states(self, values: NDArray, frame: pd.DataFrame) -> NDArray | None:
         """Codes on which another equation's ``where`` may depend, if the response has any."""
