@@ -7,7 +7,7 @@ import pytest
 import bayesel as bs
 from bayesel.distributions import UNSEEN, Heckman, HeckmanInterval, HeckmanProbit, Modulated, encode
 from bayesel.ops.interpreter import interpret
-from builders.helpers import short_fit
+from builders.helpers import UNCOMPILED, short_fit
 from builders.zoo import DATA, fitted
 
 EDGES = [-np.inf, 0, 2, np.inf]
@@ -94,3 +94,12 @@ def test_bambi_builds_splines_and_gaussian_processes_in_either_equation():
     inner = model.backend.model
     assert np.isfinite(inner.compile_logp(mode="FAST_COMPILE")(inner.initial_point()))
     assert pm.draw(inner["sigma"], 50, random_seed=0, mode="FAST_COMPILE").mean() > 1e6
+
+
+def test_bambi_predicts_the_population_s_outcome():
+    model = bmb.Model(**bs.bambi_heckman("s ~ x + z", "y ~ x", DATA))
+    tree = model.fit(150, 150, chains=1, random_seed=1, progressbar=False, nuts_sampler="pymc", **UNCOMPILED)
+    expected = fitted("continuous").predict("population", DATA.head(2).assign(x=[0.0, 1.0])).estimate
+    for target in ("mean", "observed"):
+        found = bmb.interpret.predictions(model, tree, {"x": [0.0, 1.0]}, target=target)
+        np.testing.assert_allclose(found.summary["estimate"], expected, atol=0.5)

@@ -7,13 +7,14 @@ because long sums are interpolated.
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 from numpy.typing import NDArray
 
 from bayesel.kernels.elementary import LOG_SQRT_2PI, exp, expm1, log, log1p
 from bayesel.kernels.gamma import log_gamma, stirling_error
-from bayesel.kernels.jit import helper, inline
+from bayesel.kernels.jit import helper, inline, kernel
 
-BERNOULLI, BINOMIAL, POISSON, NEGATIVE_BINOMIAL, GAMMA, WALD, GAUSSIAN = range(7)
+BERNOULLI, BINOMIAL, POISSON, NEGATIVE_BINOMIAL, GAMMA, WALD, GAUSSIAN, LOGNORMAL = range(8)
 
 type Terms = tuple[float, float, float]
 
@@ -83,6 +84,12 @@ def _gaussian(y: float, log_y: float, mean: float, sigma: float, trials: float) 
     return -0.5 * z * z - log(sigma) - LOG_SQRT_2PI, z / sigma, (z * z - 1.0) / sigma
 
 
+@_family
+def _lognormal(y: float, log_y: float, centre: float, sigma: float, trials: float) -> Terms:
+    z = (log_y - centre) / sigma
+    return -0.5 * z * z - log(sigma) - LOG_SQRT_2PI - log_y, z / sigma, (z * z - 1.0) / sigma
+
+
 @helper
 def log_density(family: int, x: NDArray, out: NDArray, count: int, shared: bool) -> None:
     if family == BERNOULLI:
@@ -97,5 +104,18 @@ def log_density(family: int, x: NDArray, out: NDArray, count: int, shared: bool)
         _gamma(x, out, count, shared)
     elif family == WALD:
         _wald(x, out, count, shared)
+    elif family == LOGNORMAL:
+        _lognormal(x, out, count, shared)
     else:
         _gaussian(x, out, count, shared)
+
+
+@kernel
+def family_logpdf(
+    first: NDArray, second: NDArray, y: NDArray, trials: NDArray, family: int
+) -> tuple[NDArray, NDArray, NDArray]:
+    x, out = np.empty((5, len(y))), np.empty((3, len(y)))
+    for i in range(len(y)):
+        x[0, i], x[1, i], x[2, i], x[3, i], x[4, i] = y[i], log(y[i]), first[i], second[i], trials[i]
+    log_density(family, x, out, len(y), np.bool_(False))
+    return out[0], out[1], out[2]

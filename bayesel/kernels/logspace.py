@@ -9,7 +9,7 @@ from bayesel.kernels.univariate import lower_quantile
 
 _TINY = -40.0  # Below this, exp(x) is lost in rounding beside 1.
 
-SOFTPLUS, LOG_SOFTPLUS, LOG_HIT, LOG_EXPREL = range(4)
+SOFTPLUS, LOG_SOFTPLUS, LOG_HIT, LOG_EXPREL, LOG_OMEGA = range(5)
 
 
 @inline
@@ -45,6 +45,17 @@ def log_exprel(x: float) -> tuple[float, float]:
     return series if size < 5e-3 else direct
 
 
+@inline
+def log_omega(x: float) -> tuple[float, float]:
+    """The v with v + exp(v) = x, by Halley's method."""
+    v = log(x - log(x)) if x > 1.0 else x - 0.5 * exp(x)
+    for _ in range(3):
+        grown = exp(v)
+        step = (v + grown - x) / (1.0 + grown)
+        v -= step / (1.0 - 0.5 * step * grown / (1.0 + grown))
+    return v, 1.0 / (1.0 + exp(v))
+
+
 @kernel
 def unary(x: NDArray, function: int) -> tuple[NDArray, NDArray]:
     value, slope = np.empty(len(x)), np.empty(len(x))
@@ -57,6 +68,9 @@ def unary(x: NDArray, function: int) -> tuple[NDArray, NDArray]:
     elif function == LOG_HIT:
         for i in range(len(x)):
             value[i], slope[i] = log_hit(x[i])
+    elif function == LOG_OMEGA:
+        for i in range(len(x)):
+            value[i], slope[i] = log_omega(x[i])
     else:
         for i in range(len(x)):
             value[i], slope[i] = log_exprel(x[i])

@@ -22,7 +22,7 @@ from pytensor.raise_op import CheckAndRaise
 from pytensor.scalar import GT, LT, Add, Cast, Identity, Mul, Neg, Pow, Second, Sub, Switch, TrueDiv
 from pytensor.tensor.basic import Alloc, Join, MakeVector, Split
 from pytensor.tensor.elemwise import DimShuffle, Elemwise
-from pytensor.tensor.math import Dot, Sum
+from pytensor.tensor.math import Dot, Max, Sum
 from pytensor.tensor.shape import Reshape, Shape, SpecifyShape
 from pytensor.tensor.subtensor import IncSubtensor, Subtensor, indices_from_subtensor
 
@@ -199,6 +199,11 @@ def _sum(op: Op, node: Apply) -> Function:
     axis, dtype, add = op.axis, node.outputs[0].dtype, np.add.reduce
     dtype = None if dtype == node.inputs[0].dtype == "float64" else dtype
     return lambda x: add(x, axis, dtype)
+
+
+@_as_numpy.register(Max)
+def _max(op: Op, node: Apply) -> Function:
+    return lambda x: x.max(op.axis)
 
 
 @_as_numpy.register(Dot)

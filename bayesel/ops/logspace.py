@@ -2,8 +2,9 @@
 
 import numpy as np
 import pytensor.tensor as pt
+from pytensor.gradient import disconnected_grad
 
-from bayesel.kernels import logspace, student
+from bayesel.kernels import incomplete, logspace, student
 from bayesel.kernels.points import GHK
 from bayesel.ops.kernel_op import KernelOp, Tensor, by_row
 from bayesel.ops.normal import normal_logprob
@@ -42,6 +43,22 @@ def log_exprel(x: Tensor) -> Tensor:
     return _unary(logspace.LOG_EXPREL, x)
 
 
+def log_omega(x: Tensor) -> Tensor:
+    """The v with v + exp(v) = x."""
+    return _unary(logspace.LOG_OMEGA, x)
+
+
+def log_subtract(a: Tensor, b: Tensor) -> Tensor:
+    """log(exp(a) - exp(b)), for b below a."""
+    return a + pt.log(-pt.expm1(b - a))
+
+
+def log_sum(x: Tensor) -> Tensor:
+    """log(sum(exp(x))) over the first axis."""
+    top = disconnected_grad(x.max(axis=0))
+    return top + pt.log(pt.exp(x - top).sum(axis=0))
+
+
 def log_hazard(below: Tensor, above: Tensor) -> Tensor:
     """log(-log u), given log u and log(1 - u)."""
     return by_row(KernelOp(logspace.log_hazard), below, above)
@@ -64,3 +81,20 @@ def student_logpdf(t: Tensor, degrees: Tensor) -> Tensor:
 
 def student_logcdf(t: Tensor, degrees: Tensor) -> Tensor:
     return by_row(KernelOp(student.student, (True,)), t, degrees)
+
+
+def student_score(z: Tensor, degrees: Tensor) -> Tensor:
+    """The t quantiles of a vector of normal scores. ``degrees`` has length 1."""
+    return KernelOp(student.student_score).value(z, degrees)
+
+
+def gamma_tails(log_x: Tensor, shape: Tensor) -> tuple[Tensor, Tensor]:
+    """The log probabilities below and above x, of vectors."""
+    both = KernelOp(incomplete.gamma_tails, values=2).value(log_x, shape)
+    return both[0], both[1]
+
+
+def beta_tails(logit: Tensor, first: Tensor, second: Tensor) -> tuple[Tensor, Tensor]:
+    """The same, about the point with this logit. The second shape has no derivative."""
+    both = KernelOp(incomplete.beta_tails, constants=1, values=2).value(logit, first, second)
+    return both[0], both[1]

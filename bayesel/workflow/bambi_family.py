@@ -7,6 +7,8 @@ import bambi as bmb
 import formulae
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
+from pytensor.tensor.random.op import RandomVariable
 
 from bayesel import distributions
 from bayesel.design import columns, responses
@@ -19,10 +21,24 @@ from bayesel.models.common.linear_part import WIDTH
 _RESPONSE = "observed"
 
 
+class _PopulationRV(RandomVariable):
+    name, signature, dtype = "heckman_population", "(),(),(),()->()", "floatX"
+
+    @classmethod
+    def rng_fn(cls, rng: np.random.Generator, *arguments: Any) -> NDArray:
+        selection, mu, sigma, rho, size = arguments
+        return rng.normal(mu, sigma, np.broadcast(selection, mu, sigma, rho).shape if size is None else size)
+
+
+class _Population(distributions.Heckman):
+    """Its draws are of everyone's outcome, as its mean is. Bambi would average in the code for an unseen one."""
+
+    rv_op = _PopulationRV()
+    logp = distributions.Heckman.logp
+
+
 def _family() -> bmb.Family:
-    likelihood = bmb.Likelihood(
-        "Heckman", params=["mu", "selection", "sigma", "rho"], parent="mu", dist=distributions.Heckman
-    )
+    likelihood = bmb.Likelihood("Heckman", params=["mu", "selection", "sigma", "rho"], parent="mu", dist=_Population)
     tanh = bmb.Link("atanh", link=np.arctanh, linkinv=np.tanh, linkinv_backend=lambda x: x.tanh())
     return bmb.Family("heckman", likelihood, {"mu": "identity", "selection": "identity", "sigma": "log", "rho": tanh})
 
@@ -51,7 +67,8 @@ def bambi_heckman(
     -------
     dict
         The arguments ``formula``, ``data``, ``family``, ``priors``, ``auto_scale`` and ``extra_namespace``. The
-        response is a new column, ``observed``, coded by `distributions.encode`.
+        response is a new column, ``observed``, coded by `distributions.encode`. Bambi's predictions and draws are of
+        the outcome in the whole population.
     """
     frame = columns.as_frame(data)
     if _RESPONSE in frame.columns:

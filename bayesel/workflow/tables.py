@@ -156,7 +156,7 @@ def _column(result: object, digits: int) -> _Column:
         ", ".join(
             str(x) if name in (None, "variable") else f"{name} = {x}" for name, x in zip(index.names, key, strict=True)
         )
-        for key in index.to_frame(allow_duplicates=True).astype(object).itertuples(index=False)
+        for key in (index if index.nlevels > 1 else zip(index))
     ]
     if len(set(keys)) < len(keys):
         raise SpecificationError("A frame in table() needs a different label for each row.")

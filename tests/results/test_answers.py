@@ -122,7 +122,7 @@ def test_joint_cells_of_a_recursive_pair_and_conditioning_on_the_data():
     assert estimate.average("probabilities", equation=["b", "s"]).estimate.sum() == pytest.approx(1)
     found = estimate.treatment_effects("s", "b", by="b")
     expected = estimate.treatment_effects("s", "b", data=data[data.b])
-    np.testing.assert_allclose(found.xs(True, level=-1), expected)
+    np.testing.assert_allclose(found.xs(1, level=-1), expected)
 
 
 @pytest.mark.parametrize("name", [*FOUR, "t", "ordered"])
@@ -131,7 +131,7 @@ def test_imputed_outcomes_have_the_unselected_mean_and_leave_the_rest(name):
     frames = posterior.impute(60, random_seed=0)
     assert all(frame[column][DATA.s].equals(DATA[column][DATA.s]) and frame.s.equals(DATA.s) for frame in frames)
     means, expected = [frame[column][~DATA.s].mean() for frame in frames], posterior.average("unselected", by="s")
-    assert np.mean(means) == pytest.approx(expected.estimate[False], abs=4 * np.std(means) / 60**0.5)
+    assert np.mean(means) == pytest.approx(expected.estimate[0], abs=4 * np.std(means) / 60**0.5)
     pointwise = posterior.model.loglik(fitted(name).params, pointwise=True)
     assert pointwise.index.equals(DATA.index)
     assert pointwise.sum() == pytest.approx(fitted(name).loglik)
