@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 from bayesel import ops
 from bayesel.datasets import load_data, simulate_truncated
+from bayesel.design.survey import Survey
 from bayesel.errors import (
     BayeselWarning,
     ConvergenceWarning,
@@ -16,7 +17,17 @@ from bayesel.errors import (
 )
 from bayesel.kernels.points import GHK
 from bayesel.models.heckman.model import Heckman
-from bayesel.models.mixed.equations import Continuous, Interval, Multinomial, Ordered, Probit, Tobit
+from bayesel.models.mixed.equations import (
+    Continuous,
+    Count,
+    Fractional,
+    Interval,
+    Multinomial,
+    Ordered,
+    Probit,
+    Ranked,
+    Tobit,
+)
 from bayesel.models.mixed.model import MixedProcess
 from bayesel.models.modulated.model import Modulated
 from bayesel.models.sieve.model import CopulaSieve
@@ -44,9 +55,11 @@ __all__ = [
     "Continuous",
     "ConvergenceWarning",
     "CopulaSieve",
+    "Count",
     "DataError",
     "DataWarning",
     "Estimate",
+    "Fractional",
     "Heckman",
     "IdentificationWarning",
     "Interval",
@@ -58,7 +71,9 @@ __all__ = [
     "Posterior",
     "Prior",
     "Probit",
+    "Ranked",
     "SpecificationError",
+    "Survey",
     "Tobit",
     "bambi_heckman",
     "compare",

@@ -39,6 +39,8 @@ class Formula:
     squared: frozenset[Expression]  # What is multiplied by itself, and so must be a factor or 0/1.
     extras: Mapping[str, object]  # The user's own functions and keyword values.
     format1: bool
+    latent_labels: tuple[str, ...] = ()  # The name of each one's coefficient.
+    spread_over: tuple[str, ...] = ()  # The response's columns, where it stands for several.
 
     @property
     def response_name(self) -> str:
@@ -46,7 +48,7 @@ class Formula:
 
     @property
     def response_columns(self) -> tuple[str, ...]:
-        return _columns([self.response] if self.response else [])
+        return self.spread_over or _columns([self.response] if self.response else [])
 
     @property
     def variables(self) -> list[Expression]:
@@ -200,6 +202,7 @@ def parse(text: str) -> Formula:
         squared=frozenset(algebra.squared),
         extras=_look_up({name for x in variables + ([response] if response else []) for name in x.outside_names}, text),
         format1=dialect.reads_format1(),
+        latent_labels=tuple(f"latent({call.arguments[0].name})" for (call,) in latent),
     )
 
 

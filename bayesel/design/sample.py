@@ -7,10 +7,12 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike, NDArray
 
-from bayesel.design.columns import as_columns, column, numbers, rows_of
+from bayesel.design.columns import as_columns, column, exact, numbers, rows_of
 from bayesel.design.labels import identifiers
+from bayesel.design.survey import Survey, read_units
+from bayesel.design.units import Clusters, SurveyUnits
 from bayesel.design.yes_no import binary, says_yes
-from bayesel.errors import DataError, DataWarning, warn
+from bayesel.errors import DataError, DataWarning, SpecificationError, warn
 
 _LARGE_WEIGHT, _MANY_VALUES = 10, 50
 
@@ -24,9 +26,11 @@ class Sample:
     weights: NDArray
     left_out: Mapping[str, int]
     needed: Mapping[str, NDArray]  # For each column that the likelihood reads, the rows where it does.
+    weighted_by: str | None
+    survey: SurveyUnits | None
+    scale: float  # What the weights were divided by. A survey's are scaled to a mean of 1.
 
-    def clusters(self, name: str | None) -> NDArray | None:
-        """A number from 0 for each row's cluster."""
+    def clusters(self, name: str | None) -> Clusters | None:
         if name is None:
             return None
         codes = identifiers(self.frame, name, "cluster")
@@ -34,27 +38,40 @@ class Sample:
             raise DataError(f"Cluster column {name!r} is missing in {rows_of(self.frame, codes < 0)}.")
         if codes.max() < 1:
             raise DataError(f"Cluster column {name!r} has only one value.")
-        return codes
+        return Clusters(codes)
 
-    def has_sampling_weights(self, name: str | None) -> bool:
-        """Whether the weights are unlikely to count rows: fractional, or large in data that are no table of counts."""
+    @property
+    def has_sampling_weights(self) -> bool:
+        """Outside a survey, whether the weights are fractional, or large in data that are no table of counts."""
+        if self.survey is not None:
+            return False
         if (self.weights % 1).any():
             return True
         if self.weights.mean() < _LARGE_WEIGHT or not np.ptp(self.weights):
             return False
-        rows = self.frame[[key for key in self.needed if key != name]]
+        rows = self.frame[[key for key in self.needed if key != self.weighted_by]]
         return bool(rows.duplicated().any() or (rows.nunique() > max(_MANY_VALUES, len(rows) / 2)).any())
 
 
 class RowLedger:
     """Collects what each equation needs. A row that lacks any of it is dropped from all of them."""
 
-    def __init__(self, frame: pd.DataFrame) -> None:
+    def __init__(self, frame: pd.DataFrame, survey: Survey | None = None) -> None:
         if not len(frame):
             raise DataError("The data have no rows.")
-        self._frame = frame
+        if not isinstance(survey, Survey | None):
+            raise SpecificationError(f"survey must be a bs.Survey, such as bs.Survey(weights='w'), not {survey!r}.")
+        self._frame, self._survey = frame, survey
         self._missing: dict[str, NDArray] = {}
         self._needed: dict[str, NDArray] = {}
+
+    @property
+    def lost(self) -> NDArray:
+        return np.any([np.zeros(len(self._frame), bool), *self._missing.values()], axis=0)
+
+    @property
+    def causes(self) -> str:
+        return ", ".join(f"{label} ({rows.sum():,})" for label, rows in self._missing.items() if rows.any())
 
     def lose(self, label: str, rows: NDArray) -> None:
         self._missing[label] = self._missing.get(label, False) | rows
@@ -79,23 +96,47 @@ class RowLedger:
         return says_yes(self._frame, name)
 
     def close(self, weights: str | None, applies: NDArray | bool = True) -> Sample:
-        count = len(self._frame)
+        count, survey = len(self._frame), self._survey
+        if survey and weights is not None:
+            raise SpecificationError("Pass weights= or survey=, but not both. A survey's go in Survey(weights=...).")
+        weights = survey.weights if survey else weights
         mass = np.ones(count) if weights is None else self._read_weights(weights, applies)
-        lost = np.any([np.zeros(count, bool), *self._missing.values()], axis=0)
-        reasons = {"missing values": lost, "no equation applies": ~lost & np.logical_not(applies)}
-        reasons["zero weight"] = ~lost & applies & (mass == 0)
+        placed, outside = self._place(survey) if survey else (np.ones(count, bool), np.zeros(count, bool))
+        lost, counts = self.lost, self.causes
+        reasons = {"missing values": lost, "outside the subset": outside & ~lost}
+        reasons["no equation applies"] = ~(lost | outside | applies)
+        reasons["zero weight"] = ~(lost | outside) & applies & (mass == 0)
         kept = ~np.any(list(reasons.values()), axis=0)
-        counts = ", ".join(f"{label} ({rows.sum():,})" for label, rows in self._missing.items() if rows.any())
         if not kept.any():
-            cause = f"Values are missing in {counts}." if counts else "Check where= and weights=."
+            cause = f"Values are missing in {counts}." if counts else "Check where=, weights= and any subset=."
             raise DataError(f"No row can be used. {cause}")
         if lost.any():
             warn(f"Dropped {lost.sum():,} of {count:,} rows for missing values in {counts}.", DataWarning)
         if reasons["zero weight"].any():
             warn(f"Dropped {reasons['zero weight'].sum():,} of {count:,} rows where {weights!r} is 0.", DataWarning)
-        left_out = {reason: int(rows.sum()) for reason, rows in reasons.items() if rows.any()}
-        needed = {name: rows[kept] for name, rows in self._needed.items()}
-        return Sample(self._frame if kept.all() else self._frame[kept], kept, mass[kept], left_out, needed)
+        scale = float(mass[kept].mean()) if survey else 1.0
+        return Sample(
+            frame=self._frame if kept.all() else self._frame[kept],
+            kept=kept,
+            weights=mass[kept] / scale,
+            left_out={reason: int(rows.sum()) for reason, rows in reasons.items() if rows.any()},
+            needed={name: rows[kept] for name, rows in self._needed.items()},
+            weighted_by=weights,
+            survey=read_units(survey, self._frame[placed], kept[placed]) if survey else None,
+            scale=scale,
+        )
+
+    def _place(self, survey: Survey) -> tuple[NDArray, NDArray]:
+        """The rows that have a place in the design, and those that are known to lie outside the subset."""
+        outside = np.zeros(len(self._frame), bool)
+        if survey.subset:
+            outside = ~self.flag(survey.subset) & column(self._frame, survey.subset).notna().to_numpy()
+            self._missing = {label: rows & ~outside for label, rows in self._missing.items()}
+        placed = self._frame.notna().any(axis=1).to_numpy()
+        for name in filter(None, (survey.psu, survey.strata, survey.fpc)):
+            self.lose(repr(name), absent := exact(self._frame, name).isna().to_numpy())
+            placed = placed & ~absent
+        return placed, outside
 
     def _read_weights(self, name: str, applies: NDArray | bool) -> NDArray:
         mass = numbers(column(self._frame, name, "weights"))

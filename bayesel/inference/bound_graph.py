@@ -5,20 +5,24 @@ coefficients, so one graph serves every data set and formula, and it gives deriv
 """
 
 import threading
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
-from typing import Any, Self
+from typing import Any, Literal, Self
 
 import numpy as np
 import pytensor.tensor as pt
 from numpy.typing import NDArray
+from pytensor.graph import Apply, Op
+from pytensor.link.c.type import generic
 
 from bayesel.ops.interpreter import Function, interpret
 from bayesel.ops.kernel_op import Tensor
 from bayesel.parallel import map_threads
 
 type Graph = Callable[[Tensor, Mapping[str, Tensor], Mapping[str, Tensor]], Tensor]
+
+type Gives = Literal["values", "derivatives", "reweighted"]
 
 _BUILDING = threading.Lock()  # Chunks on different threads ask for the same graph at once.
 
@@ -62,15 +66,28 @@ def _take(array: NDArray, rows: NDArray | slice) -> NDArray:
     return np.ascontiguousarray(array[..., rows])
 
 
+class _Callback(Op):
+    """Calls a Python function, which is itself an input, on a vector."""
+
+    __props__ = ()
+
+    def make_node(self, function: Tensor, vector: Tensor) -> Apply:
+        return Apply(self, [function, vector], [pt.dvector()])
+
+    def perform(self, node: Apply, inputs: Sequence[NDArray], outputs: Sequence[list]) -> None:
+        outputs[0][0] = inputs[0].item()(inputs[1])
+
+
 @lru_cache(maxsize=256)
-def _function(graph: Graph, indices: int, shared: tuple, data: tuple, with_gradient: bool) -> Function:
-    index, weights = pt.dmatrix(shape=(indices, None)), pt.dvector()
+def _function(graph: Graph, indices: int, shared: tuple, data: tuple, gives: Gives) -> Function:
+    index, weights = pt.dmatrix(shape=(indices, None)), generic() if gives == "reweighted" else pt.dvector()
     parameters = {name: pt.dvector(shape=(size,)) for name, size in shared}
     arrays = {name: pt.tensor(dtype=dtype, shape=(*shape, None)) for name, dtype, shape in data}
     values = graph(index, parameters, arrays)
     outputs, wanted = [values], [index, *parameters.values()]
-    if with_gradient:
-        outputs += pt.grad(None, wanted, known_grads={values: weights}, disconnected_inputs="ignore")
+    if gives != "values":
+        cotangent = _Callback()(weights, values) if gives == "reweighted" else weights
+        outputs += pt.grad(None, wanted, known_grads={values: cotangent}, disconnected_inputs="ignore")
     return interpret([*wanted, weights, *arrays.values()], outputs)
 
 
@@ -112,19 +129,19 @@ class BoundGraph:
         """Apply a function to every chunk. The chunks are the same however many threads there are."""
         return [function(self)] if len(self) <= self.chunk else map_threads(function, self._chunks)
 
-    def _build(self, with_gradient: bool) -> Function:
+    def _build(self, gives: Gives) -> Function:
         shared = tuple((name, len(positions)) for name, positions in self.shared.items())
         data = tuple((name, array.dtype.name, array.shape[:-1]) for name, array in self.data.items())
         with _BUILDING:
-            return _function(self.graph, len(self.indices), shared, data, with_gradient)
+            return _function(self.graph, len(self.indices), shared, data, gives)
 
     @cached_property
     def _values(self) -> Function:
-        return self._build(with_gradient=False)
+        return self._build("values")
 
     @cached_property
     def _derivatives(self) -> Function:
-        return self._build(with_gradient=True)
+        return self._build("derivatives")
 
     def index(self, theta: NDArray) -> NDArray:
         return np.array([index(theta) for index in self.indices])
@@ -146,14 +163,23 @@ class BoundGraph:
         """Each row's value, then the weighted sum's derivatives in the indices and in each shared parameter."""
         return self._derivatives(index, *self._arguments(theta))
 
+    def reweighted(self, theta: NDArray, index: NDArray, weigh: Callable[[NDArray], NDArray]) -> tuple[NDArray, ...]:
+        """As `derivatives`, in one pass, with weights that a function makes from the rows' values."""
+        shared = [theta[positions] for positions in self.shared.values()]
+        return self._build("reweighted")(index, *shared, weigh, *self.data.values())
+
     def total(self, theta: NDArray) -> tuple[float, NDArray]:
         """The weighted sum and its gradient."""
         if len(self) > self.chunk:
             totals, gradients = zip(*self.each(lambda rows: rows.total(theta)), strict=True)
             return sum(totals), np.sum(gradients, axis=0)
         values, d_index, *d_shared = self.derivatives(theta, self.index(theta))
+        return values.dot(self.weights), self.pullback(d_index, d_shared, len(theta))
+
+    def pullback(self, d_index: NDArray, d_shared: Sequence[NDArray], size: int) -> NDArray:
+        """The gradient in the parameter vector."""
         parts = [index.pullback(slope) for index, slope in zip(self.indices, d_index, strict=True)]
-        return values.dot(self.weights), np.bincount(self._targets, np.concatenate(parts + d_shared), len(theta))
+        return np.bincount(self._targets, np.concatenate([*parts, *d_shared]), size)
 
     @cached_property
     def _targets(self) -> NDArray:

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Literal, Self
 
 import numpy as np
@@ -10,6 +10,8 @@ from numpy.typing import NDArray
 
 from bayesel.errors import SpecificationError, check_choice
 from bayesel.inference.bound_graph import BoundGraph
+from bayesel.inference.integration.marginal import Marginal
+from bayesel.inference.optimize.integrated import IntegratedObjective, integrated_modes
 from bayesel.inference.optimize.modes import Plan, find_modes
 from bayesel.inference.optimize.newton import Mode
 from bayesel.inference.optimize.objective import Objective
@@ -38,6 +40,8 @@ class Problem:
     plan: Plan
     hierarchies: Sequence[Hierarchy]
     derived: Sequence[Derived]
+    by_design: bool = False  # Whether the weights are a survey's.
+    nodes: int = 1  # In each dimension, where group effects are integrated out.
 
     @cached_property
     def derived_names(self) -> list[str]:
@@ -68,17 +72,44 @@ class Problem:
     def prior_space(self) -> Space:
         return Space(self.layout, self.restrictions, self.prior.lower, self.prior.upper, idle=["effects"])
 
-    def objective(self, target: Target, start: NDArray | None = None) -> Objective:
+    def joint(self, target: Target, start: NDArray | None = None) -> Objective:
+        """With any group effects at zero."""
         start = self.layout.start if start is None else start
         if target == "mle":
             return Objective(self.likelihood, self.natural_space, start, None, jacobian=False)
         return Objective(self.likelihood, self.prior_space, start, self.prior, jacobian=target == "posterior")
 
+    def marginal(self) -> Marginal:
+        return replace(self._marginal, nodes=self.nodes)
+
+    @cached_property
+    def _marginal(self) -> Marginal:
+        return Marginal.of(self.likelihood, self.hierarchies, self.by_design)
+
+    def objective(self, target: Target, start: NDArray | None = None) -> Objective:
+        """With any group effects integrated out."""
+        if not self.hierarchies:
+            return self.joint(target, start)
+        build = partial(Marginal.of, hierarchies=self.hierarchies, by_design=self.by_design)
+        return IntegratedObjective(self.joint(target, start), self.marginal(), build)
+
+    def pointwise(self, theta: NDArray) -> NDArray:
+        """Each row's weighted log-likelihood. With group effects, it is an even share of that of the row's unit."""
+        if not self.hierarchies:
+            return self.likelihood.weights * self.likelihood.values(theta)
+        marginal = self.marginal()
+        return replace(marginal, nodes=marginal.settle(theta).nodes).by_row(theta)
+
     def modes(self, target: Target, start: NDArray | None = None, search: bool = True) -> list[Mode]:
         """The highest mode, then any others."""
         check_choice("value of search", search, (True, False))
         with threads():
-            return find_modes(self.objective(target, start), self.plan, search, given_start=start is not None)
+            objective = (
+                replace(self, nodes=1).objective(target, start) if self.nodes > 1 else self.objective(target, start)
+            )
+            if isinstance(objective, IntegratedObjective):
+                return integrated_modes(objective, self.plan, search, start is not None)
+            return find_modes(objective, self.plan, search, start is not None)
 
     def posterior_modes(self, start: NDArray | None, search: bool) -> Sequence[tuple[Density, Mode]]:
         """With any group effects integrated out, roughly. Each comes with the density to sample near it.
@@ -86,10 +117,11 @@ class Problem:
         The scales of hyperpriors are held, because the joint density can rise without end as they shrink.
         """
         scales = [p for p in self.layout.of_kind("hyper") if self.layout.lower[p] == 0]
-        modes = self.holding({p: self.layout.start[p] for p in scales}).modes("posterior", start, search)
+        pooled = replace(self, hierarchies=()) if self.hierarchies else self
+        modes = pooled.holding({p: self.layout.start[p] for p in scales}).modes("posterior", start, search)
         with threads():
             if scales:
-                whole = self.objective("posterior", modes[0].theta)
+                whole = self.joint("posterior", modes[0].theta)
                 modes = [Mode.at(whole, whole.point(whole.space.release(mode.theta))) for mode in modes]
             if not self.hierarchies:
                 return [(mode.objective, mode) for mode in modes]

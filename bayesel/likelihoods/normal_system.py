@@ -4,7 +4,7 @@ A row's likelihood is the density of its points, times the conditional probabili
 probability of its truncation region.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,7 +13,9 @@ from numpy.typing import NDArray
 
 from bayesel.correlations import Pair
 from bayesel.kernels.points import GHK
-from bayesel.ops.kernel_op import Tensor
+from bayesel.kernels.ranking import ranking_logprob
+from bayesel.likelihoods.latent_counts import Counted, Normal, with_counts
+from bayesel.ops.kernel_op import KernelOp, Tensor
 from bayesel.ops.normal import normal_logprob
 
 type Tensors = Mapping[str, Tensor]
@@ -26,6 +28,8 @@ class Choice:
     first: int
     size: int
     base_error: bool  # The base has an error of its own, of variance 1, which every difference shares.
+    ranked: bool = False
+    chained: bool = False  # Its errors are independent of all others and of one another, so it needs no box.
 
     @property
     def span(self) -> slice:
@@ -39,13 +43,17 @@ class NormalSystem:
     Shared parameters are ``sigma`` (one for each None in ``sigmas``), ``rho`` (one for each pair), ``latent`` and
     ``cuts<j>``. Data are ``lower`` and ``upper``; ``floor`` and ``ceiling`` if truncated; ``level<j>``, the
     category of ordered variable j or -1; and ``chosen<j>``, which marks the chosen alternative unless it is the base.
+    A ranking has ``ranks<j>``, and ``contrasts<j>``, which is less the identity. A share has ``share<j>`` and
+    ``has_share<j>``, and a count has ``count<j>``, or -1.
     """
 
     sigmas: tuple[float | None, ...]
     pairs: tuple[Pair, ...] = ()
     ordered: tuple[int, ...] = ()
     choices: tuple[Choice, ...] = ()
-    latent: tuple[Pair, ...] = ()  # (source, target), with every source's own sources listed before it is used.
+    latent: tuple[Pair, ...] = ()  # (source, target)
+    shares: tuple[int, ...] = ()
+    counts: tuple[Pair, ...] = ()  # (variable, nodes)
     log_sigmas: tuple[Pair, ...] = ()  # (variable, the row of ``index`` that scales its sigma)
     atanh_rho: int | None = None  # The row of ``index`` that gives the only correlation.
     truncated: bool = False
@@ -85,16 +93,32 @@ class NormalSystem:
             if choice.base_error:
                 inside = unit[choice.span].sum(axis=0)
                 cov = cov + np.outer(inside, inside)[:, :, None]
-        for k, (source, target) in enumerate(self.latent):
-            slope = shared["latent"][k] * unit[:, [target]]
-            mean, cov = _shear(mean, cov, slope, unit[:, [source]])
+        if self.latent:
+            slots = np.stack([np.outer(unit[target], unit[source]).ravel() for source, target in self.latent], axis=-1)
+            reduced = pt.linalg.inv(unit - pt.dot(slots, shared["latent"]).reshape((size, size)))
+            mean, cov = _transform(mean, cov, reduced[:, :, None])
         return mean, cov
 
     def log_mass(self, mean: Tensor, cov: Tensor, shared: Tensors, data: Tensors) -> Tensor:
         """The log density and probability of what ``data`` say was seen, with no regard to truncation."""
-        return normal_logprob(*self.box(mean, cov, shared, data), self.widest, self.ghk)
+        counts = [Counted(j, nodes, data[f"count{j}"].astype("float64")) for j, nodes in self.counts]
 
-    def box(self, mean: Tensor, cov: Tensor, shared: Tensors, data: Tensors) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        def over_answers(normal: Normal, shares: Sequence[int]) -> Tensor:
+            """A share counts as so much of a yes, and the rest as a no."""
+            if not shares:
+                return with_counts(lambda inner: normal_logprob(*inner, self.widest, self.ghk), normal, counts)
+            (j, *rest), share = shares, data[f"share{shares[0]}"]
+            lower, upper = (end[j].set(pt.where(data[f"has_share{j}"] > 0, 0.0, end[j])) for end in normal[:2])
+            yes, no = over_answers(normal._replace(lower=lower), rest), over_answers(normal._replace(upper=upper), rest)
+            return share * yes + (1 - share) * no
+
+        value = over_answers(self.box(mean, cov, shared, data), self.shares)
+        for choice in (choice for choice in self.choices if choice.chained):
+            utilities = pt.concatenate([pt.zeros_like(mean[:1]), mean[choice.span]])
+            value += KernelOp(ranking_logprob, constants=1).value(utilities, data[f"ranks{choice.first}"])
+        return value
+
+    def box(self, mean: Tensor, cov: Tensor, shared: Tensors, data: Tensors) -> Normal:
         """What was seen, as lower and upper limits on normal variables of some mean and covariance."""
         lower, upper = data["lower"], data["upper"]
         for j in self.ordered:
@@ -102,17 +126,32 @@ class NormalSystem:
             lower = lower[j].set(pt.concatenate([[-np.inf], cuts, [-np.inf]])[level])
             upper = upper[j].set(pt.concatenate([cuts, [np.inf, np.inf]])[level])
         for choice in self.choices:
-            # Take each utility less the chosen one's. The chosen one's own place then holds the base's difference.
-            places = np.eye(self.size)[:, choice.span]
-            chosen = pt.dot(places, data[f"chosen{choice.first}"])
-            mean, cov = _shear(mean, cov, -(places.sum(axis=1, keepdims=True) + chosen), chosen)
-        return lower, upper, mean, cov
+            if choice.chained:
+                upper = upper[choice.span].set(np.inf)
+            elif choice.ranked:
+                change = pt.zeros_like(mean[None] + mean[:, None])[choice.span, choice.span]
+                mean, cov = _transform(
+                    mean, cov, change.set(data[f"contrasts{choice.first}"]) + np.eye(self.size)[..., None]
+                )
+            else:
+                # Take each utility less the chosen one's. The chosen one's own place then holds the base's difference.
+                places = np.eye(self.size)[:, choice.span]
+                chosen = pt.dot(places, data[f"chosen{choice.first}"])
+                mean, cov = _shear(mean, cov, -(places.sum(axis=1, keepdims=True) + chosen), chosen)
+        shapes = [(self.size, None)] * 3 + [(self.size, self.size, None)]
+        return Normal(*map(pt.specify_shape, (lower, upper, mean, cov), shapes))
 
     def shift(
         self, variable: int, log_mass: Tensor, mean: Tensor, cov: Tensor, shared: Tensors, data: Tensors
     ) -> Tensor:
         """One error's mean given what was seen: the covariance times the slope of the log mass in the means."""
         return (cov[variable] * pt.grad(log_mass.sum(), mean)).sum(axis=0)
+
+
+def _transform(mean: Tensor, cov: Tensor, matrix: Tensor) -> tuple[Tensor, Tensor]:
+    """The moments of ``matrix @ x``, with rows or 1 on the matrix's last axis."""
+    half = (matrix[:, :, None] * cov[None]).sum(axis=1)
+    return (matrix * mean[None]).sum(axis=1), (half[:, None] * matrix[None]).sum(axis=2)
 
 
 def _shear(mean: Tensor, cov: Tensor, slope: Tensor, pick: Tensor) -> tuple[Tensor, Tensor]:

@@ -1,6 +1,7 @@
 """What users can call on any model."""
 
 from concurrent.futures import Executor
+from dataclasses import replace
 from functools import cached_property
 from multiprocessing.context import BaseContext
 from typing import Any, Literal
@@ -21,7 +22,7 @@ from bayesel.inference.parameters.layout import Params
 from bayesel.inference.sampling.nuts import Tuning
 from bayesel.inference.sampling.workers import Workers
 from bayesel.models.common import fitting
-from bayesel.models.common.options import read_params
+from bayesel.models.common.options import read_params, read_params_and_effects
 from bayesel.models.common.printing import describe
 from bayesel.models.common.pymc.build import build_pymc_model
 from bayesel.models.common.pymc.draws import read_draws
@@ -33,7 +34,7 @@ from bayesel.results.posterior import Posterior
 
 
 class Model(HasCore):
-    """Base of the four models. A model never changes, and never changes its data frame.
+    """Base of the models. A model never changes, and never changes its data frame.
 
     Every model takes these options.
 
@@ -44,6 +45,8 @@ class Model(HasCore):
         the data's own units. The rest keep weakly informative defaults. Print the model to see them all.
     weights : str, optional
         A column that multiplies each row's log-likelihood.
+    survey : Survey, optional
+        The sample's design, in place of ``weights``. Standard errors and the posterior's spread then follow it.
     fixed : dict, optional
         Values at which to hold parameters, such as ``{"rho": 0}``.
     constraints : list, optional
@@ -139,7 +142,7 @@ class Model(HasCore):
     @checks_keywords
     def mle(
         self,
-        cov: Literal["hessian", "opg", "robust", "cluster", "bootstrap"] = "hessian",
+        cov: Literal["hessian", "opg", "robust", "cluster", "bootstrap", "design"] | None = None,
         cluster: str | None = None,
         start: Params | None = None,
         search: bool = True,
@@ -149,13 +152,14 @@ class Model(HasCore):
         executor: Executor | None = None,
         progressbar: bool = True,
     ) -> Estimate:
-        """Maximise the likelihood. The priors play no part.
+        """Maximise the likelihood. The priors play no part, and any group effects are integrated out.
 
         Parameters
         ----------
-        cov : {"hessian", "opg", "robust", "cluster", "bootstrap"}
+        cov : {"hessian", "opg", "robust", "cluster", "bootstrap", "design"}, optional
             The source of the standard errors. "hessian" and "opg" (outer product of the scores) count a weight as
-            so many rows. The others treat weights as sampling weights.
+            so many rows. The others treat weights as sampling weights. The default is "hessian", but "design" for a
+            survey and "robust" for a `Fractional` response.
         cluster : str, optional
             The column that names each row's cluster, for ``cov="cluster"`` or ``cov="bootstrap"``.
         start : mapping, optional
@@ -176,7 +180,9 @@ class Model(HasCore):
         Estimate
             The highest mode that was found. The others are in its ``other_modes``.
         """
-        options = CovarianceOptions(cov, cluster, replications, random_seed, executor, progressbar)
+        options = CovarianceOptions(
+            self._core.covariance if cov is None else cov, cluster, replications, random_seed, executor, progressbar
+        )
         return Estimate(self, fitting.maximise(self._core, "mle", options, start, search))
 
     @checks_keywords
@@ -191,9 +197,11 @@ class Model(HasCore):
         Returns
         -------
         Estimate
-            Its standard errors come from the curvature of the log posterior.
+            Its standard errors come from the curvature of the log posterior, adjusted as `fit` adjusts its draws.
         """
-        return Estimate(self, fitting.maximise(self._core, "map", CovarianceOptions(), start, search))
+        return Estimate(
+            self, fitting.maximise(self._core, "map", CovarianceOptions(self._core.covariance), start, search)
+        )
 
     @checks_keywords
     def loglik(self, params: Params, pointwise: bool = False) -> Any:
@@ -203,9 +211,9 @@ class Model(HasCore):
         ----------
         params : mapping
             A value for each free parameter, by name. A variable's name may take all of its elements at once. A
-            derived quantity may stand in for its parameter.
+            derived quantity may stand in for its parameter. Group effects that are left out are integrated out.
         pointwise : bool
-            Whether to give each row's share, times its weight.
+            Whether to give each row's share, times its weight. Rows that were integrated together share evenly.
 
         Returns
         -------
@@ -213,9 +221,10 @@ class Model(HasCore):
             The Series has the rows in use, on their own index.
         """
         check_choice("value of pointwise", pointwise, (True, False))
-        core, rows = self._core, self._core.problem.likelihood
+        core, (theta, has_effects) = self._core, read_params_and_effects(self._core.problem, params)
+        problem = replace(core.problem, hierarchies=()) if has_effects else core.problem
         with threads():
-            values = rows.weights * rows.values(read_params(core.problem, params))
+            values = problem.pointwise(theta) * core.sample.scale
         return pd.Series(values, core.sample.frame.index, name="loglik") if pointwise else float(values.sum())
 
     @checks_keywords

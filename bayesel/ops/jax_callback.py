@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from pytensor.gradient import DisconnectedGrad
 from pytensor.link.jax.dispatch import jax_funcify
 
 from bayesel.ops.kernel_op import KernelOp
@@ -32,3 +33,9 @@ def _callback(op: KernelOp, **kwargs: Any) -> Callable[..., Any]:
         return outputs, (change, *(jnp.full(x.shape, jnp.nan) * tangents[0].sum() for x in outputs[1:]))
 
     return call
+
+
+@jax_funcify.register(DisconnectedGrad)
+def _held(op: DisconnectedGrad, **kwargs: Any) -> Callable[..., Any]:
+    """Quadrature nodes are placed by the kernels' derivatives, and PyTensor would let JAX differentiate those."""
+    return jax.lax.stop_gradient

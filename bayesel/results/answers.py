@@ -14,7 +14,7 @@ _NEGLIGIBLE = 1e-3  # Of a standard error. Terms that are collinear only to sing
 
 def answer(fit: Uncertain, function: OfParameters, level: float, own: Sequence[int] = (), averaged: int = 0) -> NDArray:
     """As ``summarise``, for a function that is built on predictors, and may be an average over so many rows."""
-    found = fit.summarise(fit.quicker(function, averaged), level, own)
+    found = fit.summarise(function, level, own, averaged)
     if dropped := [f"{design.name}[{label}]" for design in fit.core.designs for label in design.dropped]:
         moved = np.abs(function(np.append(fit.centre, 1.0)) - function(fit.centre))
         if (hidden := moved > np.fmax(_NEGLIGIBLE * found[1], 1e-6 * np.abs(found[0]))).any():

@@ -33,7 +33,7 @@ class Population:
         frame = rows_to_predict(core, data)
         if not len(frame):
             raise DataError("The data have no rows to average over.")
-        weights = core.sample.weights if data is None else _weights(frame, core.arguments.get("weights"))
+        weights = core.sample.weights if data is None else _weights(frame, core.sample.weighted_by)
         names = [] if by is None else list(by) if isinstance(by, list | tuple) else [cast(str, by)]
         return cls(frame, data is not None, weights, names, *_groups(frame, names))
 

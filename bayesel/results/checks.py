@@ -35,10 +35,10 @@ def checked(chains: Chains) -> Chains:
 
 def warn_of_sampling_weights(core: Core) -> None:
     """For an estimator that counts a weight as so many rows."""
-    if core.sample.has_sampling_weights(name := core.arguments.get("weights")):
+    if core.sample.has_sampling_weights:
         warn(
-            f"The weights in {name!r} look like sampling weights, but this fit counts them as "
+            f"The weights in {core.sample.weighted_by!r} look like sampling weights, but this fit counts them as "
             f"{core.sample.weights.sum():,.0f} independent rows where there are {len(core.sample.frame):,}, so its "
-            "uncertainty is wrong. Unless they are frequencies, use mle(cov='robust'), or cov='cluster'.",
+            "uncertainty is wrong. Unless they are frequencies, use mle(cov='robust'), or survey=bs.Survey().",
             BayeselWarning,
         )

@@ -18,7 +18,7 @@ from bayesel.results.summary import Summary
 
 @dataclass(frozen=True)
 class ChiSquaredTest:
-    """A Wald or likelihood-ratio test.
+    """A Wald or likelihood-ratio test. Under a survey's design, Wald's is an F test, and also has a ``denominator``.
 
     Attributes
     ----------
@@ -36,6 +36,20 @@ class ChiSquaredTest:
 
     def __repr__(self) -> str:
         return f"chi2({self.df}) = {self.statistic:.4f}, p = {self.pvalue:.4g}"
+
+
+@dataclass(frozen=True, repr=False)
+class FTest(ChiSquaredTest):
+    """A Wald test under a survey's design, adjusted as in Stata. ``statistic`` is F."""
+
+    denominator: int
+
+    @property
+    def pvalue(self) -> float:
+        return float(special.fdtrc(self.df, self.denominator, self.statistic))
+
+    def __repr__(self) -> str:
+        return f"F({self.df}, {self.denominator}) = {self.statistic:.4f}, p = {self.pvalue:.4g}"
 
 
 def terms_of(core: Core) -> dict[str, list[str]]:
@@ -89,7 +103,12 @@ def wald(fit: Pointwise, names: object) -> ChiSquaredTest:
             "are too few clusters."
         )
     gap = np.array([_gap(fit, *hypothesis) for hypothesis in hypotheses]) / spread
-    return ChiSquaredTest(float(gap @ np.linalg.solve(cov / np.outer(spread, spread), gap)), len(gap))
+    statistic, count = float(gap @ np.linalg.solve(cov / np.outer(spread, spread), gap)), len(gap)
+    if not np.isfinite(fit.df):
+        return ChiSquaredTest(statistic, count)
+    if (left := int(fit.df) - count + 1) < 1:
+        raise SpecificationError(f"Cannot test {count} restrictions with the design's {fit.df} degrees of freedom.")
+    return FTest(statistic * left / (count * fit.df), count, left)
 
 
 def _gap(fit: Pointwise, weights: Mapping[str, float], total: float) -> float:

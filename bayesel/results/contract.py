@@ -21,6 +21,7 @@ from bayesel.design.matrices import Design
 from bayesel.design.sample import Sample
 from bayesel.design.yes_no import binary, binary_labels
 from bayesel.errors import DataError, SpecificationError, collected_warnings, notes_so_far, suggest, taking_notes
+from bayesel.inference.optimize.covariance import Kind
 from bayesel.inference.problem import Problem
 from bayesel.ops.kernel_op import Tensor
 
@@ -177,6 +178,14 @@ class Core(ABC):
     def other_columns(self) -> list[str]:
         """Columns that the model reads outside its formulas."""
         return []
+
+    @property
+    def covariance(self) -> Kind:
+        """The kind that is right by default. Unless it is "hessian", the likelihood cannot be taken at its word."""
+        return "hessian" if self.sample.survey is None else "design"
+
+    def review(self, theta: NDArray) -> None:  # noqa: B027
+        """Warn of anything amiss at the mode that only this model knows of."""
 
     def as_numbers(self, drawn: Drawn) -> dict[str, NDArray]:
         """Simulated responses as named vectors, for predictive checks."""

@@ -31,11 +31,14 @@ class Estimate(Coefficients[Maximum], Fit[Maximum]):
     simulation_error : float or None
         The standard deviation of ``loglik`` over sets of GHK points, with weights scaled to a mean of 1; or None
         if nothing was simulated.
+    integration_error : float or None
+        With group effects, how far more quadrature nodes move ``loglik``. None under Laplace's approximation.
     """
 
     def __init__(self, model: HasCore, found: Maximum) -> None:
         super().__init__(model, found)
         self.loglik, self.converged, self.simulation_error = found.loglik, found.converged, found.simulation_error
+        self.integration_error = found.integration.error if found.integration else None
         self.other_modes = [Estimate(model, mode) for mode in found.other_modes]
 
     @property
@@ -58,12 +61,14 @@ class Estimate(Coefficients[Maximum], Fit[Maximum]):
     @property
     def scores(self) -> pd.DataFrame:
         """Each row's weighted share of the log-likelihood's gradient, with a column for each free parameter."""
-        problem = self._core.problem
+        problem = self._findings.problem
         with threads():
             objective = problem.objective("mle", self._findings.theta)
             point, free = np.zeros(len(objective)), objective.space.free
             scores = np.linalg.solve(objective.sensitivity(point)[free].T, objective.scores(point))
-        return pd.DataFrame(scores.T, self._core.sample.frame.index, [problem.layout.names[p] for p in free])
+        return pd.DataFrame(
+            scores.T * self._core.sample.scale, self._core.sample.frame.index, [problem.layout.names[p] for p in free]
+        )
 
     def profile(self, name: str, values: Sequence[float] | None = None) -> Profile:
         """Hold one parameter at a range of values and maximise over the others.
@@ -80,7 +85,7 @@ class Estimate(Coefficients[Maximum], Fit[Maximum]):
         Profile
             Of the log posterior, if this estimate came from ``map()``.
         """
-        problem = self._core.problem
+        problem = self._findings.problem
         derived = next((item for item in problem.derived if name in item.names(problem.layout)), None)
         position = problem.layout.find_one(derived.names(problem.layout)[name] if derived else name, "profile()")
         if not self._findings.shown[position]:
@@ -89,7 +94,7 @@ class Estimate(Coefficients[Maximum], Fit[Maximum]):
             raise SpecificationError(f"{name!r} is fixed, so it has no profile.")
         if values is not None:
             check_numbers("values", values)
-        self._findings.warn_if_robust("profile()", "conf_int()")
+        self._findings.check_likelihood("profile()", "conf_int()")
         return Profile(
             problem,
             self._findings.method,
@@ -112,6 +117,8 @@ class Estimate(Coefficients[Maximum], Fit[Maximum]):
             ),
             f"Standard errors: {self._findings.spread}",
         ]
+        if self._findings.integration:
+            lines.append(f"Group effects integrated out {self._findings.integration}")
         if test := selection_test(self._findings):
             lines.append(f"{test.method} test of no selection ({test.null}): {test.result!r}")
         if not self.converged:

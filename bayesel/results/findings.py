@@ -3,7 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Literal
 
@@ -12,19 +12,36 @@ import pandas as pd
 from numpy.typing import NDArray
 from scipy import special
 
-from bayesel.errors import BayeselWarning, check_fraction, warn
+from bayesel.design.sample import Sample
+from bayesel.errors import BayeselWarning, SpecificationError, check_fraction, warn
+from bayesel.inference.integration.marginal import Integration
 from bayesel.inference.optimize.covariance import ROBUST, Kind
+from bayesel.inference.problem import Problem
 from bayesel.inference.sampling.diagnostics import convergence_table
 from bayesel.parallel import threads, tracked
 from bayesel.results.contract import COLUMNS, Core, HasCore, OfParameters
 
 _STEP = 1e-4  # Of a standard error, for the delta method.
+_COLUMNS_FOR_GROUPS = 256  # An average over more groups than this has a standard error that is good to about 4%.
 _NEGLIGIBLE = 1e-6  # Of a standard error.
 
 
 def critical_value(level: float, df: float) -> float:
     check_fraction("level", level)
     return float(special.stdtrit(df, (1 + level) / 2) if df < math.inf else special.ndtri((1 + level) / 2))
+
+
+def describe_design(method: str, sample: Sample) -> str:
+    assert sample.survey is not None
+    units = sample.survey
+    return f"{method} ({len(units):,} units, {len(units.shares):,} strata, {units.df:,} degrees of freedom)"
+
+
+def refuse_survey(core: Core, method: str, instead: str) -> None:
+    if core.sample.survey:
+        raise SpecificationError(
+            f"{method} does not apply to a survey, whose weighted log-likelihood is no likelihood. Use {instead}."
+        )
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -67,19 +84,16 @@ class Uncertain(Findings):
         """How many of a function's results `summarise` keeps in memory at once."""
 
     @abstractmethod
-    def summarise(self, function: OfParameters, level: float, own: Sequence[int] = ()) -> NDArray:
+    def summarise(self, function: OfParameters, level: float, own: Sequence[int] = (), averaged: int = 0) -> NDArray:
         """The function's estimate, standard error and interval, stacked on a new first axis.
 
-        ``own`` are the positions of parameters that it is about, however little it may change with them here.
+        ``own`` are the positions of parameters that it is about, however little it may change with them here. It
+        may be an average over ``averaged`` rows.
         """
 
     @abstractmethod
     def named(self, theta: NDArray) -> pd.Series:
         """A parameter vector as users see it."""
-
-    def quicker(self, function: OfParameters, rows: int) -> OfParameters:
-        """A stand-in for a function that averages over this many rows, good enough to summarise."""
-        return function
 
 
 class Pointwise(Uncertain):
@@ -94,30 +108,37 @@ class Pointwise(Uncertain):
 
     @property
     def spread(self) -> str:
-        if (clusters := self.core.sample.clusters(self.cluster)) is None:
-            return self.cov_type
-        return f"{self.cov_type}, by {self.cluster!r} ({clusters.max() + 1:,} clusters)"
+        if self.by_design:
+            return describe_design(self.cov_type, self.core.sample)
+        if (clusters := self.core.sample.clusters(self.cluster)) is not None:
+            return f"{self.cov_type}, by {self.cluster!r} ({len(clusters):,} clusters)"
+        by_group = self.core.problem.hierarchies and self.cov_type != "hessian"
+        return f"{self.cov_type}, by the outermost groups" if by_group else self.cov_type
+
+    @property
+    def by_design(self) -> bool:
+        return self.core.sample.survey is not None and self.cov_type in ("design", "bootstrap") and not self.cluster
 
     @property
     def is_robust(self) -> bool:
         return self.cov_type in ROBUST
 
     @abstractmethod
-    def directions(self) -> Iterator[NDArray]:
-        """The columns of a root of the parameter vector's covariance."""
+    def directions(self, function: OfParameters, averaged: int) -> Iterator[NDArray]:
+        """The columns of a root of the parameter vector's covariance, as far as this function needs it."""
 
     @abstractmethod
     def doubt(self, own: Sequence[int]) -> tuple[NDArray, bool]:
         """A small move in what has no standard error, and whether that includes any of these positions."""
 
-    def _slopes(self, function: OfParameters) -> Iterator[NDArray]:
-        for direction in self.directions():
+    def _slopes(self, function: OfParameters, averaged: int) -> Iterator[NDArray]:
+        for direction in self.directions(function, averaged):
             high, low = (function(self.centre + step * direction) for step in (_STEP, -_STEP))
             yield (high - low) / (2 * _STEP)
 
-    def summarise(self, function: OfParameters, level: float, own: Sequence[int] = ()) -> NDArray:
+    def summarise(self, function: OfParameters, level: float, own: Sequence[int] = (), averaged: int = 0) -> NDArray:
         value, (move, is_own) = function(self.centre), self.doubt(own)
-        error = np.sqrt(sum((slope**2 for slope in self._slopes(function)), 0 * value))
+        error = np.sqrt(sum((slope**2 for slope in self._slopes(function, averaged)), 0 * value))
         if move.any():
             # A coefficient that has run off to infinity no longer moves anything but the answers about itself.
             allowed = 0.0 if is_own else _NEGLIGIBLE * error
@@ -128,7 +149,7 @@ class Pointwise(Uncertain):
     @property
     def df(self) -> float:
         """The degrees of freedom of tests and intervals."""
-        return math.inf
+        return self.core.sample.survey.df if self.core.sample.survey and self.by_design else math.inf
 
     def pvalues(self) -> pd.Series:
         z = (self.gap(0.0) / self.std_errors).where(self.std_errors > 0)
@@ -204,7 +225,7 @@ class TwoSteps(Pointwise):
         cov[unmeasured] = cov[:, unmeasured] = np.nan
         return pd.DataFrame(cov, self.params.index, self.params.index)
 
-    def directions(self) -> Iterator[NDArray]:
+    def directions(self, function: OfParameters, averaged: int) -> Iterator[NDArray]:
         return (np.r_[column[:-1], 0.0, column[-1] / self.theta[-2]] for column in self.root.T)
 
     def doubt(self, own: Sequence[int]) -> tuple[NDArray, bool]:
@@ -226,6 +247,11 @@ class Maximum(Pointwise, Uncertain):
     converged: bool
     simulation_error: float | None
     other_modes: tuple["Maximum", ...] = ()
+    integration: Integration | None = None  # Of any group effects, which ``theta`` holds at their conditional mode.
+
+    @cached_property
+    def problem(self) -> Problem:
+        return replace(self.core.problem, nodes=self.integration.nodes) if self.integration else self.core.problem
 
     @property
     def label(self) -> str:
@@ -252,8 +278,13 @@ class Maximum(Pointwise, Uncertain):
     def params(self) -> pd.Series:
         return self.named(self.theta)
 
-    def directions(self) -> Iterator[NDArray]:
-        return iter(self.root.T)
+    def directions(self, function: OfParameters, averaged: int) -> Iterator[NDArray]:
+        """Known groups' effects follow the parameters, and have an uncertainty of their own."""
+        effects = np.isin(np.arange(len(self.theta)), self.problem.layout.of_kind("effects"))
+        moved = self.theta + _STEP * effects * self.problem.layout.unit * np.cos(np.arange(len(effects)))
+        if not effects.any() or np.array_equal(function(moved), function(self.theta), equal_nan=True):
+            return iter(self.root.T)
+        return self.problem.marginal().directions(self.theta, self.root, _COLUMNS_FOR_GROUPS if averaged else 1)
 
     def doubt(self, own: Sequence[int]) -> tuple[NDArray, bool]:
         return -1e-3 * self.theta * self.unmeasured, bool(self.unmeasured[list(own)].any())
@@ -285,10 +316,14 @@ class Maximum(Pointwise, Uncertain):
     @property
     def criteria(self) -> dict[str, float]:
         """Those of the information criteria that are valid."""
+        if self.core.sample.survey:
+            return {}
         penalties = {"aic": 2.0, "bic": float(np.log(self.core.sample.weights.sum()))}
         return {name: penalty * self.free - 2 * self.loglik for name, penalty in penalties.items()}
 
-    def warn_if_robust(self, method: str, instead: str) -> None:
+    def check_likelihood(self, method: str, instead: str) -> None:
+        """For a method that takes the likelihood at its word."""
+        refuse_survey(self.core, method, instead)
         if self.is_robust:
             warn(
                 f"{method} takes the likelihood at its word, so it ignores cov={self.cov_type!r}, and is not valid "
@@ -308,7 +343,11 @@ class Chains(Uncertain):
 
     sampler: str = "NUTS"
 
-    spread = "posterior"
+    @property
+    def spread(self) -> str:
+        if self.core.covariance == "design":
+            return describe_design("posterior, adjusted to the design", self.core.sample)
+        return "posterior" if self.core.covariance == "hessian" else "posterior, adjusted to the robust covariance"
 
     @property
     def label(self) -> str:
@@ -340,7 +379,7 @@ class Chains(Uncertain):
                 values[number] = function(theta)
         return values.reshape(*self.thetas.shape[:2], *values.shape[1:])
 
-    def summarise(self, function: OfParameters, level: float, own: Sequence[int] = ()) -> NDArray:
+    def summarise(self, function: OfParameters, level: float, own: Sequence[int] = (), averaged: int = 0) -> NDArray:
         return describe(np.moveaxis(self.each_draw(function), (0, 1), (-2, -1)), level)
 
     def parameters(self, level: float) -> pd.DataFrame:

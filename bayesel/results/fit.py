@@ -323,6 +323,27 @@ class Fit[T: Uncertain](HasFindings[T]):
             return self._noted(pd.DataFrame(found.T, index, COLUMNS))
 
     @checks_keywords
+    def group_effects(self, *, level: float = 0.95) -> pd.DataFrame:
+        """Each group's effects. An estimate gives their conditional modes, and allows for its own uncertainty.
+
+        Parameters
+        ----------
+        level : float
+            The intervals' coverage.
+
+        Returns
+        -------
+        pandas.DataFrame
+            With rows such as ``school_effect[outcome:Intercept, 17]``.
+        """
+        layout = self._core.problem.layout
+        if not len(effects := layout.of_kind("effects")):
+            raise SpecificationError("group_effects() applies to a model with a term such as (1 | g).")
+        with self._answering(level):
+            found = self._findings.summarise(lambda theta: theta[effects], level)
+            return self._noted(pd.DataFrame(found.T, np.array(layout.names)[effects], COLUMNS))
+
+    @checks_keywords
     def error_density(
         self, equation: str | None = None, at: Sequence[float] | None = None, *, level: float = 0.95
     ) -> pd.DataFrame:

@@ -1,15 +1,13 @@
 """Predictions for groups that the model has not met, averaged over the distribution of their effects."""
 
-from functools import reduce
-
 import numpy as np
 import pandas as pd
-from numpy.polynomial.hermite_e import hermegauss
 from numpy.typing import NDArray
 from scipy import special
 
 from bayesel.design.columns import with_columns
 from bayesel.design.matrices import pinned
+from bayesel.inference.integration.quadrature import hermite_rule
 from bayesel.results.contract import Core, OfParameters, Request
 from bayesel.results.findings import Chains, Uncertain
 
@@ -68,6 +66,5 @@ def _rule(size: int) -> tuple[NDArray, NDArray]:
         from scipy.stats import qmc
 
         return special.ndtri(qmc.Sobol(size, rng=0).random(_POINTS)), np.zeros(_POINTS)
-    nodes, weights = hermegauss(_NODES[size - 1])
-    points = np.stack(np.meshgrid(*[nodes] * size, indexing="ij"), axis=-1).reshape(-1, size)
-    return points, reduce(np.add.outer, [np.log(weights)] * size).ravel()
+    points, log_weights = hermite_rule(_NODES[size - 1], size)
+    return points.T, log_weights

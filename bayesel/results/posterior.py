@@ -255,6 +255,7 @@ class Posterior(Fit[Chains]):
         heading = [
             f"{type(self.model).__name__} model by {self._findings.label}, {self.nobs:,} rows",
             f"{chains} chains of {draws:,} draws, {divergences} divergences",
+            *([f"Spread: {self._findings.spread}"] if self._core.covariance != "hessian" else []),
             *([f"Simulation error of the log-likelihood {self.simulation_error:.2g}"] if self.simulation_error else []),
             f"{100 * level:g}% equal-tailed intervals",
         ]

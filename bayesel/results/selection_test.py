@@ -48,12 +48,12 @@ def _test(fit: Findings) -> SelectionTest | None:
     on_bound = [position for position, value in null.items() if value == problem.layout.lower[position]]
     if fit.is_robust:
         return None if on_bound else _by_wald(fit, named)
-    if fit.core.sample.has_sampling_weights(fit.core.arguments.get("weights")):
+    if fit.core.sample.has_sampling_weights or fit.core.covariance != "hessian":
         return None
     restricted = problem.holding(
         {position: value + _INSIDE * (position in on_bound) for position, value in null.items()}
     )
-    mode = restricted.modes("mle", search=False)[0]
+    mode = restricted.modes("mle", fit.theta if problem.hierarchies else None, search=False)[0]
     if not (mode.converged and (statistic := 2 * (fit.loglik - mode.value)) > -1e-6):
         return None
     result = (_OnBoundary if on_bound else ChiSquaredTest)(max(statistic, 0.0), len(null))

@@ -118,7 +118,7 @@ def lee_bounds(
     for side in (sign, -sign):  # Keeping the lowest values of minus y keeps the highest of y.
         kept, influence = _lowest(side * y, seen & trimmed, mass, share, d_log_share)
         ends.append((sign * (side * kept - whole), sign * (side * influence - d_whole)))
-    return _bounds("Lee bounds", ends, sample, weights, cluster)
+    return _bounds("Lee bounds", ends, sample, cluster)
 
 
 @checks_keywords
@@ -152,7 +152,7 @@ def manski_bounds(
     if (outside := (y < support[0]) | (y > support[1])).any():
         raise DataError(f"Outcome {outcome!r} lies outside support={support} in {rows_of(sample.frame, outside)}.")
     ends = [_mean(np.where(np.isnan(y), end, y), np.ones(len(y), bool), sample.weights) for end in support]
-    return _bounds("Manski bounds", ends, sample, weights, cluster)
+    return _bounds("Manski bounds", ends, sample, cluster)
 
 
 def _response(frame: pd.DataFrame, text: str, argument: str) -> Formula:
@@ -194,15 +194,13 @@ def _lowest(y: NDArray, rows: NDArray, mass: NDArray, share: float, d_log_share:
     return boundary + shortfall, influence - shortfall * d_log_share
 
 
-def _bounds(
-    method: str, ends: Sequence[tuple[float, NDArray]], sample: Sample, weights: str | None, cluster: str | None
-) -> Bounds:
-    clusters, is_sampled = sample.clusters(cluster), sample.has_sampling_weights(weights)
+def _bounds(method: str, ends: Sequence[tuple[float, NDArray]], sample: Sample, cluster: str | None) -> Bounds:
+    clusters, is_sampled = sample.clusters(cluster), sample.has_sampling_weights
     counts = np.sqrt(sample.weights) if clusters is None and not is_sampled else sample.weights
     errors = np.linalg.norm(spread_of_total(np.array([influence for _, influence in ends]) * counts, clusters), axis=1)
     spread = "robust" if is_sampled else "asymptotic"
     if clusters is not None:
-        spread = f"cluster, by {cluster!r} ({clusters.max() + 1:,} clusters)"
+        spread = f"cluster, by {cluster!r} ({len(clusters):,} clusters)"
     lower, upper = (float(value) for value, _ in ends)
     return Bounds(
         lower, upper, pd.Series(errors, ["lower", "upper"]), len(sample.frame), method, spread, notes_so_far()

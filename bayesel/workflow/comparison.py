@@ -35,7 +35,7 @@ def lr_test(small: Estimate, large: Estimate) -> ChiSquaredTest:
         raise SpecificationError(
             f"The second model must have more free parameters than the first, but has {outer.free} to {inner.free}."
         )
-    (outer if outer.is_robust else inner).warn_if_robust("lr_test()", "wald()")
+    (outer if outer.is_robust else inner).check_likelihood("lr_test()", "wald()")
     statistic = 2 * (large.loglik - small.loglik)
     if statistic < -1e-6 or not (small.converged and large.converged):
         message = "The test is not valid: a fit did not converge, or the larger model fits worse and so does not nest"

@@ -111,8 +111,7 @@ def selection(posterior: Posterior, name: str | None = None, ax: Axes | None = N
 def correction(fit: Estimate | Posterior, equation: str | None = None, level: float = 0.95) -> Figure:
     """An equation's coefficients with and without the correction for selection, each on its own scale.
 
-    The uncorrected model is fitted by maximum likelihood, with the same kind of covariance; or, if it has group
-    effects, by one chain of 500 draws.
+    The uncorrected model is fitted by maximum likelihood, with the same kind of covariance.
 
     Parameters
     ----------
@@ -126,10 +125,7 @@ def correction(fit: Estimate | Posterior, equation: str | None = None, level: fl
     with collected_warnings():
         how = core_of(fit.model).uncorrected(equation)
         name, naive = how.equation, cast(Model, how.instead or holding(fit.model, how.held))
-        if core_of(naive).problem.hierarchies:
-            plain = findings_of(naive.fit(draws=500, chains=1, random_seed=0)).parameters(level)
-        else:
-            plain = findings_of(naive.mle(search=False, **_same_covariance(fit))).parameters(level)
+        plain = findings_of(naive.mle(search=False, **_same_covariance(fit))).parameters(level)
     corrected = findings_of(fit).parameters(level)
     names = [item for item in corrected.index if item.startswith(f"{name}[") and item in plain.index]
     figure, panels = _panels(len(names), None, height=1.5)

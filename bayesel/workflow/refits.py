@@ -259,7 +259,7 @@ def simulation_study(
     _check_model(model)
     check_count("replications", replications)
     check_fraction("level", level)
-    if (core_of(model).sample.weights != 1).any() and options.get("cov") not in ROBUST:
+    if (core_of(model).sample.weights != 1).any() and options.get("cov", core_of(model).covariance) not in ROBUST:
         warn(
             "Each row is simulated once, but these fits count its weight as so many rows, so their intervals will "
             "not cover as stated. Use cov='robust', or repeat the rows in place of weighting them.",

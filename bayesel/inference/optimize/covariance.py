@@ -1,13 +1,14 @@
 """Sampling covariances at a mode. Each is a root: the covariance of the point is ``root @ root.T``."""
 
 from concurrent.futures import Executor
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import Literal, get_args
 
 import numpy as np
 from numpy.typing import NDArray
 
+from bayesel.design.units import Clusters
 from bayesel.errors import (
     ConvergenceWarning,
     DataError,
@@ -23,8 +24,8 @@ from bayesel.inference.optimize.objective import Objective
 from bayesel.linear_algebra import triangular_root
 from bayesel.parallel import map_tasks
 
-Kind = Literal["hessian", "opg", "robust", "cluster", "bootstrap"]
-ROBUST = ("robust", "cluster", "bootstrap")  # The others take the likelihood at its word.
+Kind = Literal["hessian", "opg", "robust", "cluster", "bootstrap", "design"]
+ROBUST = ("robust", "cluster", "bootstrap", "design")  # The others take the likelihood at its word.
 _BATCH = 10  # Replications in one task, which carries the data to its worker.
 
 
@@ -52,7 +53,7 @@ class CovarianceOptions:
             check_count("replications", self.replications, least=2)
 
 
-def covariance_root(mode: Mode, options: CovarianceOptions, clusters: NDArray | None) -> NDArray:
+def covariance_root(mode: Mode, options: CovarianceOptions, clusters: Clusters | None) -> NDArray:
     """A root of the covariance of the parameters themselves."""
     if options.kind == "bootstrap":
         thetas = bootstrap(mode, options, clusters)
@@ -60,34 +61,40 @@ def covariance_root(mode: Mode, options: CovarianceOptions, clusters: NDArray | 
     if options.kind == "hessian":
         root = mode.root
     else:
-        root = outer_product(mode) if options.kind == "opg" else sandwich(mode, clusters)
+        root = outer_product(mode, clusters) if options.kind == "opg" else sandwich(mode, clusters)
     return mode.objective.sensitivity(mode.point) @ root
 
 
-def outer_product(mode: Mode) -> NDArray:
+def outer_product(mode: Mode, clusters: Clusters | None) -> NDArray:
     """The inverse of the scores' outer product. Like the Hessian, it counts a weight as so many rows."""
-    information = triangular_root(
-        mode.root.T @ mode.objective.scores(mode.point), 1 / mode.objective.likelihood.weights
-    )
-    return mode.root @ np.linalg.inv(information)
-
-
-def sandwich(mode: Mode, clusters: NDArray | None) -> NDArray:
-    """Robust to misspecification, and to dependence within clusters. It takes weights as sampling weights."""
-    return mode.root @ (mode.root.T @ spread_of_total(mode.objective.scores(mode.point), clusters))
-
-
-def spread_of_total(scores: NDArray, clusters: NDArray | None) -> NDArray:
-    """A root of the covariance of the sum of (parameters, rows), whose mean is zero."""
+    scores = mode.root.T @ mode.objective.scores(mode.point)
     if clusters is not None:
-        count = clusters.max() + 1
-        scores = np.array([np.bincount(clusters, row) for row in scores]) * np.sqrt(count / (count - 1))
-    return triangular_root(scores).T
+        return mode.root @ np.linalg.inv(triangular_root(clusters.totals(scores)))
+    return mode.root @ np.linalg.inv(triangular_root(scores, 1 / mode.objective.likelihood.weights))
 
 
-def bootstrap(mode: Mode, options: CovarianceOptions, clusters: NDArray | None) -> NDArray:
+def sandwich(mode: Mode, clusters: Clusters | None) -> NDArray:
+    """Robust to misspecification, and to dependence within clusters. It takes weights as sampling weights."""
+    return mode.root @ relative_spread(mode, clusters)
+
+
+def relative_spread(mode: Mode, clusters: Clusters | None) -> NDArray:
+    """A root of the sandwich, in the mode's own standard deviations. A prior counts for what it says, as data would."""
+    spread = mode.root.T @ spread_of_total(mode.objective.scores(mode.point), clusters)
+    if mode.objective.prior is None:
+        return spread
+    values, vectors = np.linalg.eigh(-mode.root.T @ mode.objective.prior_hessian(mode.point) @ mode.root)
+    return triangular_root(np.hstack([spread, vectors * np.sqrt(np.abs(values))])).T
+
+
+def spread_of_total(scores: NDArray, clusters: Clusters | None) -> NDArray:
+    """A root of the covariance of the sum of (parameters, rows), whose mean is zero."""
+    return triangular_root(scores if clusters is None else clusters.deviations(scores)).T
+
+
+def bootstrap(mode: Mode, options: CovarianceOptions, clusters: Clusters | None) -> NDArray:
     """Parameter vectors, one a row, from refits to rows or clusters drawn with replacement."""
-    units = np.arange(len(mode.objective.likelihood)) if clusters is None else clusters
+    units = Clusters(np.arange(len(mode.objective.likelihood))) if clusters is None else clusters
     replications = options.replications or 200
     streams = generator(options.random_seed).spawn(replications)
     batches = [streams[first : first + _BATCH] for first in range(0, replications, _BATCH)]
@@ -107,11 +114,9 @@ def bootstrap(mode: Mode, options: CovarianceOptions, clusters: NDArray | None) 
     return thetas[~failed]
 
 
-def _refit(objective: Objective, start: NDArray, units: NDArray, streams: list[np.random.Generator]) -> NDArray:
-    thetas, count = [], units.max() + 1
+def _refit(objective: Objective, start: NDArray, units: Clusters, streams: list[np.random.Generator]) -> NDArray:
+    thetas = []
     for rng in streams:
-        times = np.bincount(rng.integers(count, size=count), minlength=count)[units]
-        rows = replace(objective.likelihood, weights=objective.likelihood.weights * times).take(times > 0)
-        mode = summit(objective.on(rows), start)
+        mode = summit(objective.reweighted(units.resample(rng)), start)
         thetas.append(mode.theta if mode.converged else np.full(len(mode.theta), np.nan))
     return np.array(thetas)

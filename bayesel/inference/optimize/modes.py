@@ -1,7 +1,7 @@
 """Find the modes of a log-density, highest first."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
@@ -33,7 +33,7 @@ class Plan:
 def find_modes(objective: Objective, plan: Plan, search: bool, given_start: bool) -> list[Mode]:
     """A given start replaces the plan's stages, and is always climbed from on all of the rows."""
     detours = plan.detours if search else ()
-    scout = objective if given_start and not detours else _scout(objective, plan.scouts)
+    scout = objective if given_start and not detours else objective.scout(plan.scouts)
     _check_start(scout)
     point = np.zeros(len(objective))
     for stage in () if given_start else plan.stages:
@@ -44,6 +44,11 @@ def find_modes(objective: Objective, plan: Plan, search: bool, given_start: bool
         scouted, modes = modes, _finish(objective, modes, point, given_start)
         if not _represents(scouted[0], modes[0]):
             _explore(modes, objective, point, detours)
+    return ranked(modes)
+
+
+def ranked(modes: Sequence[Mode]) -> list[Mode]:
+    """The highest, and then the others that converged."""
     best, *others = sorted(modes, key=lambda mode: -mode.value if np.isfinite(mode.value) else np.inf)
     return [best, *(mode for mode in others if mode.converged)]
 
@@ -88,15 +93,6 @@ def _finish(objective: Objective, scouted: Sequence[Mode], staged: NDArray, give
     return modes
 
 
-def _scout(objective: Objective, count: int) -> Objective:
-    if len(objective.likelihood) <= 2 * count:
-        return objective
-    sample = objective.likelihood.take(
-        np.sort(np.random.default_rng(0).choice(len(objective.likelihood), count, replace=False))
-    )
-    return objective.on(replace(sample, weights=sample.weights * objective.total_weight / sample.weights.sum()))
-
-
 def displace(objective: Objective, point: NDArray, detour: Detour) -> tuple[NDArray, NDArray]:
     """The point with the detour's coordinates, and which those are."""
     held, coordinates = np.isin(objective.space.free, list(detour)), objective.coordinates(point)
@@ -106,13 +102,13 @@ def displace(objective: Objective, point: NDArray, detour: Detour) -> tuple[NDAr
 
 def _add(modes: list[Mode], objective: Objective, start: NDArray) -> None:
     def is_new(point: NDArray, value: float) -> bool:
-        return bool(np.isfinite(value)) and not any(_same(mode, point, value) for mode in modes)
+        return bool(np.isfinite(value)) and not any(is_same(mode, point, value) for mode in modes)
 
     point, value, _ = climb(objective, start, tolerance=LOOSE)
     if is_new(point, value) and is_new((mode := summit(objective, point)).point, mode.value):
         modes.append(mode)
 
 
-def _same(mode: Mode, point: NDArray, value: float) -> bool:
+def is_same(mode: Mode, point: NDArray, value: float) -> bool:
     gap, tolerance = point - mode.point, _SAME * mode.objective.row_weight
     return abs(value - mode.value) < tolerance and not (mode.converged and -gap @ mode.hessian @ gap > 10 * tolerance)

@@ -124,7 +124,7 @@ def _backtrack(
     objective: Objective, point: NDArray, value: float, gradient: NDArray, step: NDArray
 ) -> tuple[NDArray, float, NDArray] | None:
     step = step * min(1.0, _LONGEST_STEP / np.abs(step).max())
-    rounding = 1e-14 * (abs(value) + objective.total_weight)
+    rounding = 1e-14 * (abs(value) + objective.total_weight) + objective.noise
     for _ in range(16):
         new_value, new_gradient = objective(point + step)
         if new_value >= value + 1e-4 * (gradient @ step) - rounding and np.isfinite([new_value, *new_gradient]).all():

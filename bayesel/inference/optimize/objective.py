@@ -1,7 +1,10 @@
 """A log-density in well-scaled coordinates, with its gradient, Hessian and row scores."""
 
 from collections.abc import Callable
+from copy import copy
+from dataclasses import replace
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -22,6 +25,8 @@ class Objective:
     The basis makes the design matrices orthonormal and the indices of unit scale, so no column's units or origin
     matter. Point zero is as near to ``start`` as the restrictions allow.
     """
+
+    noise = 0.0  # How far the value may stray from what the gradient implies.
 
     def __init__(
         self, likelihood: BoundGraph, space: Space, start: NDArray, prior: JointPrior | None, jacobian: bool
@@ -68,12 +73,24 @@ class Objective:
     def __len__(self) -> int:
         return len(self.space)
 
-    def on(self, likelihood: BoundGraph) -> "Objective":
+    def on(self, likelihood: BoundGraph) -> Self:
         """The same coordinates, for other rows or weights."""
-        other = object.__new__(Objective)
-        vars(other).update(vars(self), likelihood=likelihood)
+        other = copy(self)
+        other.likelihood = likelihood
         vars(other).pop("total_weight", None)
         return other
+
+    def reweighted(self, factors: NDArray) -> Self:
+        """With each row's weight multiplied, as for the bootstrap."""
+        return self.on(replace(self.likelihood, weights=self.likelihood.weights * factors).take(factors > 0))
+
+    def scout(self, count: int) -> Self:
+        """On about so many rows, which stand for them all; or itself, if that would save little."""
+        if len(self.likelihood) <= 2 * count:
+            return self
+        chosen = np.random.default_rng(0).choice(len(self.likelihood), count, replace=False)
+        sample = self.likelihood.take(np.sort(chosen))
+        return self.on(replace(sample, weights=sample.weights * self.total_weight / sample.weights.sum()))
 
     @cached_property
     def total_weight(self) -> float:
@@ -132,16 +149,18 @@ class Objective:
         theta, directions, central = self.theta(point), np.eye(len(self)), gradient is None
         hessian = np.sum(self.likelihood.each(lambda rows: self._index_hessian(rows, theta, central)), axis=0)
         if self.prior is not None:
-
-            def prior_slope(at: NDArray) -> NDArray:
-                return self.evaluate(at, lambda theta: (0.0, np.zeros(len(theta))))[1]
-
-            base = None if central else prior_slope(point)
-            for k in np.flatnonzero(self.linear):
-                hessian[k] += _difference(prior_slope, point, directions[k], base)
+            hessian += self.prior_hessian(point)
         for k in self.curved:
             hessian[k] = hessian[:, k] = _difference(lambda at: self(at)[1], point, directions[k], gradient)
         return (hessian + hessian.T) / 2
+
+    def prior_hessian(self, point: NDArray) -> NDArray:
+        """With the Jacobian's, if that counts."""
+
+        def slope(at: NDArray) -> NDArray:
+            return self.evaluate(at, lambda theta: (0.0, np.zeros(len(theta))))[1]
+
+        return differenced(slope, point, None)
 
     def _orthonormal(self, rows: BoundGraph) -> list[tuple[NDArray, NDArray]]:
         """For each index, the coordinates that move it and each row's rate."""
@@ -187,14 +206,25 @@ def _design(index: Index) -> tuple[NDArray, NDArray]:
     return np.r_[index.positions, index.anchor], np.vstack([index.matrix, -np.ones(index.matrix.shape[1])])
 
 
+def differenced(gradient: Callable[[NDArray], NDArray], point: NDArray, base: NDArray | None) -> NDArray:
+    """A Hessian from the gradient alone: by central differences, or by forward ones from its value at the point."""
+    rows = np.reshape(
+        [_difference(gradient, point, unit, base, _CENTRAL_STEP) for unit in np.eye(len(point))], (len(point),) * 2
+    )
+    return (rows + rows.T) / 2
+
+
 def _difference(
-    function: Callable[[NDArray], NDArray], at: NDArray, direction: NDArray, base: NDArray | None
+    function: Callable[[NDArray], NDArray],
+    at: NDArray,
+    direction: NDArray,
+    base: NDArray | None,
+    step: float = _FORWARD_STEP,
 ) -> NDArray:
     if base is None:
-        return (function(at + _CENTRAL_STEP * direction) - function(at - _CENTRAL_STEP * direction)) / (
-            2 * _CENTRAL_STEP
-        )
-    return (function(at + _FORWARD_STEP * direction) - base) / _FORWARD_STEP
+        high, low = (function(at + sign * _CENTRAL_STEP * direction) for sign in (1, -1))
+        return (high - low) / (2 * _CENTRAL_STEP)
+    return (function(at + step * direction) - base) / step
 
 
 def _inverse_root(matrix: NDArray) -> NDArray:

@@ -31,6 +31,12 @@ class Hierarchy:
         """The lower triangular root of the effects' covariance."""
         return _scaling(len(self.sigma))(theta[self.sigma], theta[self.rho], np.eye(len(self.sigma)))[0]
 
+    def pull_back(self, theta: NDArray, d_root: NDArray, gradient: NDArray) -> None:
+        """Add to the gradient what a derivative in the root implies."""
+        d_sigma, d_rho = _root_pullback(len(self.sigma))(theta[self.sigma], theta[self.rho], d_root)
+        gradient[self.sigma] += d_sigma
+        gradient[self.rho] += d_rho
+
     def draw(self, theta: NDArray, count: int, rng: np.random.Generator) -> NDArray:
         """Effects for this many new groups."""
         return self.root(theta) @ rng.standard_normal((len(self.sigma), count))
@@ -40,6 +46,13 @@ class Hierarchy:
 def _scaling(size: int) -> Function:
     sigma, rho, standard = pt.dvector(), pt.dvector(), pt.dmatrix(shape=(size, None))
     return interpret([sigma, rho, standard], [_multiply(covariance_root(sigma, rho, size), standard)])
+
+
+@lru_cache(maxsize=16)
+def _root_pullback(size: int) -> Function:
+    sigma, rho, d_root = pt.dvector(shape=(size,)), pt.dvector(shape=(size * (size - 1) // 2,)), pt.dmatrix()
+    total = sum(x * d_root[j, k] for j, row in enumerate(covariance_root(sigma, rho, size)) for k, x in enumerate(row))
+    return interpret([sigma, rho, d_root], pt.grad(total, [sigma, rho], disconnected_inputs="ignore"))
 
 
 def cholesky(matrix: Triangle) -> Triangle:

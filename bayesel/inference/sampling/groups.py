@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from bayesel.inference.optimize.modes import Detour, displace
 from bayesel.inference.optimize.newton import LOOSE, Mode, climb
-from bayesel.inference.optimize.objective import Objective
+from bayesel.inference.optimize.objective import Objective, differenced
 from bayesel.inference.parameters.hierarchy import Hierarchy, conditional_map
 from bayesel.inference.sampling.atlas import Density
 
@@ -120,9 +120,7 @@ class _Marginal(Objective):
         return (first + second) / 2, (slope + other)[: len(point)] / 2
 
     def hessian(self, point: NDArray, gradient: NDArray | None = None) -> NDArray:
-        gradient = self(point)[1] if gradient is None else gradient
-        rows = np.array([self(point + _STEP * unit)[1] - gradient for unit in np.eye(len(point))]) / _STEP
-        return (rows + rows.T) / 2
+        return differenced(lambda at: self(at)[1], point, self(point)[1] if gradient is None else gradient)
 
 
 def localise(point: NDArray, near: Density) -> tuple[Grouped, Objective]:

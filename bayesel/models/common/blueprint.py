@@ -55,6 +55,7 @@ class Blueprint:
             plan=replace(self.plan, ridges=[*self.plan.ridges, *layout.of_kind("hyper")]),
             hierarchies=self.indexer.hierarchies(layout),
             derived=self.derived,
+            by_design=arguments.get("survey") is not None,
         )
         if len(self.likelihood) < (size := len(problem.natural_space)):
             raise DataError(f"The model has {size} parameters but only {len(self.likelihood)} rows.")

@@ -18,21 +18,24 @@ from bayesel.errors import (
     taking_notes,
     warn,
 )
-from bayesel.inference.optimize.covariance import ROBUST, CovarianceOptions, covariance_root
+from bayesel.inference.integration.marginal import Integration
+from bayesel.inference.optimize.covariance import CovarianceOptions, covariance_root
+from bayesel.inference.optimize.integrated import IntegratedMode
 from bayesel.inference.optimize.newton import Mode
 from bayesel.inference.parameters.layout import Params
+from bayesel.inference.problem import Problem
 from bayesel.inference.sampling import workers
 from bayesel.inference.sampling.nuts import Tuning
 from bayesel.inference.sampling.starts import prepare
+from bayesel.models.common.independent_units import clusters_for, spread_adjuster
 from bayesel.models.common.options import read_start
 from bayesel.parallel import threads
-from bayesel.results.checks import checked, warn_of_sampling_weights
+from bayesel.results.checks import checked
 from bayesel.results.contract import Core
 from bayesel.results.findings import Chains, Maximum
 from bayesel.results.modes import LEAST_MASS, selection_positions
 
 _SIMULATION_ERROR = 0.5  # In log-likelihood. An error this large can change what a likelihood-ratio test says.
-_FEW_CLUSTERS = 30
 
 
 @taking_notes()
@@ -40,23 +43,19 @@ def maximise(
     core: Core, target: Literal["mle", "map"], options: CovarianceOptions, start: Params | None, search: bool
 ) -> Maximum:
     problem = core.problem
-    if problem.hierarchies:
-        names = listing(item.name for item in problem.hierarchies)
-        raise SpecificationError(
-            f"{target}() does not apply to a model with group effects ({names}): "
-            "the joint mode is degenerate, and the effects are not integrated out. Use fit(); or drop the group terms "
-            "and use mle(cov='cluster')."
-        )
     clusters = clusters_for(core, options)
 
     def describe(mode: Mode, options: CovarianceOptions, others: Sequence[Maximum] = ()) -> Maximum:
+        integration = mode.integration if isinstance(mode, IntegratedMode) else None
+        loglik = mode.value if target == "mle" else problem.pointwise(mode.theta).sum()
         return Maximum(
             core,
             theta=mode.theta,
             root=covariance_root(mode, options, clusters),
             unmeasured=_unmeasured(mode),
             method=target,
-            loglik=mode.value if target == "mle" else problem.likelihood.value(mode.theta),
+            loglik=float(loglik) * core.sample.scale,
+            integration=integration,
             converged=mode.converged,
             cov_type=options.kind,
             cluster=options.cluster,
@@ -68,10 +67,14 @@ def maximise(
     with threads():
         best, *others = problem.modes(target, read_start(problem, start), search)
         # Resampling cannot stay in a lower mode, so those get the sandwich.
-        sandwich = CovarianceOptions("robust" if clusters is None else "cluster", options.cluster)
+        sandwich = CovarianceOptions(
+            "cluster" if options.cluster else "design" if core.sample.survey else "robust", options.cluster
+        )
         cheaper = sandwich if options.kind == "bootstrap" else options
         found = describe(best, options, [describe(mode, cheaper) for mode in others])
+        core.review(best.theta)
     _warn_of_failure(best)
+    _warn_of_integration(problem, found.integration)
     _warn_of_simulation(found.simulation_error)
     if others:
         logliks = [found.loglik, *(other.loglik for other in found.other_modes)]
@@ -96,31 +99,18 @@ def sample(
     problem = core.problem
     if not len(problem.prior_space):
         raise SpecificationError("Every parameter is fixed, so there is nothing to sample.")
-    warn_of_sampling_weights(core)
     found_modes = problem.posterior_modes(read_start(problem, start), search)
-    draws = workers.sample(prepare(found_modes, problem.plan.ridges), tuning, streams, where)
     modes = [mode for _, mode in found_modes]
+    adjusted = spread_adjuster(core, lambda: modes)
+    draws = workers.sample(prepare(found_modes, problem.plan.ridges), tuning, streams, where)
 
     with threads():
         error = core.simulation_error(modes[0].theta)
-    found = Chains(core, thetas=draws.thetas, statistics=draws.statistics, simulation_error=error, notes=())
+        core.review(modes[0].theta)
+    found = Chains(core, thetas=adjusted(draws.thetas), statistics=draws.statistics, simulation_error=error, notes=())
     _warn_of_simulation(error)
     _warn_of_unvisited_modes(found, modes)
     return checked(found)
-
-
-def clusters_for(core: Core, options: CovarianceOptions) -> NDArray | None:
-    """Each row's cluster, with a warning if this kind of covariance does not suit the data."""
-    clusters = core.sample.clusters(options.cluster)
-    if options.kind not in ROBUST:
-        warn_of_sampling_weights(core)
-    if clusters is not None and (count := clusters.max() + 1) < _FEW_CLUSTERS:
-        warn(
-            f"Column {options.cluster!r} has only {count} clusters. With fewer than about {_FEW_CLUSTERS}, clustered "
-            f"standard errors tend to be too small. Group effects, as in (1 | {options.cluster}), do not rely on many.",
-            BayeselWarning,
-        )
-    return clusters
 
 
 def _unmeasured(mode: Mode) -> NDArray:
@@ -162,6 +152,23 @@ def _warn_of_failure(mode: Mode) -> None:
         warn(
             f"The fit did not converge: the scaled gradient is {mode.scaled_gradient:.2g}. Try other values in "
             "start=, or use fit().",
+            ConvergenceWarning,
+        )
+
+
+def _warn_of_integration(problem: Problem, integration: Integration | None) -> None:
+    if integration is None:
+        return
+    if integration.error is None:
+        warn(
+            "The group effects were integrated out by Laplace's approximation, because they cross or have too many "
+            "dimensions for quadrature. It can be poor for small groups of discrete responses. fit() is exact.",
+            BayeselWarning,
+        )
+    elif integration.error > 10 * problem.marginal().tolerance:
+        warn(
+            f"The quadrature over the group effects did not settle: more than {integration.nodes} nodes still move "
+            f"the log-likelihood by {integration.error:.2g}. fit() is exact.",
             ConvergenceWarning,
         )
 

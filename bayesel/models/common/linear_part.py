@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import compress
 
 import numpy as np
 from numpy.typing import NDArray
@@ -121,14 +122,21 @@ class LinearPart:
 
     def warn_of_separation(self, yes: NDArray, no: NDArray, event: str) -> None:
         if yes.any() and no.any():
-            found = separating_terms(self.labels, self.matrices.common, yes, no, self._has_level)
-            if found:
-                warn(
-                    f"In equation {self.name!r}, {listing(found)} predicts {event} perfectly on some rows, so its "
-                    "maximum likelihood estimate is infinite. Drop or merge it, or use fit(), whose prior keeps it "
-                    "finite.",
-                    IdentificationWarning,
-                )
+            self._warn_of_infinite(separating_terms(self.labels, self.matrices.common, yes, no, self._has_level), event)
+
+    def warn_of_zeros(self, positive: NDArray, seen: NDArray) -> None:
+        """Of a term that is at one of its ends in every row whose count is above zero."""
+        ends = [(x[seen].min(), x[seen].max(), x[positive]) for x in self.matrices.common]
+        at_end = [low < high and x.min() == x.max() in (low, high) for low, high, x in ends]
+        self._warn_of_infinite(list(compress(self.labels, at_end)), "a count of zero")
+
+    def _warn_of_infinite(self, terms: Sequence[str], event: str) -> None:
+        if terms:
+            warn(
+                f"In equation {self.name!r}, {listing(terms)} predicts {event} perfectly on some rows, so its maximum "
+                "likelihood estimate is infinite. Drop or merge it, or use fit(), whose prior keeps it finite.",
+                IdentificationWarning,
+            )
 
 
 def normal_scores(codes: NDArray, weights: NDArray) -> tuple[NDArray, NDArray]:

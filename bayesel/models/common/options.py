@@ -74,11 +74,16 @@ def _underived(problem: Problem, params: Params) -> Params:
 
 
 def read_params(problem: Problem, params: Params, rng: np.random.Generator | None = None) -> NDArray:
-    """The whole parameter vector. With a generator, group effects may be left out, and are drawn."""
+    """The whole parameter vector. With a generator, group effects that are left out are drawn."""
+    theta, has_effects = read_params_and_effects(problem, params)
+    return theta if has_effects or rng is None else problem.with_new_effects(theta, rng)
+
+
+def read_params_and_effects(problem: Problem, params: Params) -> tuple[NDArray, bool]:
+    """The whole parameter vector, and whether its group effects were given. If not, they are zero."""
     layout, restrictions = problem.layout, problem.restrictions
     given, effects = layout.read(_underived(problem, params), "params"), layout.of_kind("effects").tolist()
-    redraw = rng is not None and given.keys().isdisjoint(effects)
-    if redraw:
+    if not (has_effects := not given.keys().isdisjoint(effects)):
         given |= dict.fromkeys(effects, 0.0)
     given = {position: layout.start[position] for position in layout.of_kind("hyper").tolist()} | given
     if missing := [layout.names[position] for position in restrictions.free if position not in given]:
@@ -91,7 +96,7 @@ def read_params(problem: Problem, params: Params, rng: np.random.Generator | Non
             name, held = layout.names[position], theta[position]
             raise SpecificationError(f"params gives {value:g} for {name!r}, which the model holds at {held:g}.")
     problem.natural_space.check(theta, "params", closed=True)
-    return problem.with_new_effects(theta, rng) if redraw and rng else theta
+    return theta, has_effects
 
 
 def read_start(problem: Problem, start: Params | None) -> NDArray | None:

@@ -7,6 +7,7 @@ from numpy.typing import NDArray
 from bayesel.design import responses
 from bayesel.design.formulas import Formula, parse
 from bayesel.design.sample import RowLedger, Sample
+from bayesel.design.survey import Survey
 from bayesel.errors import SpecificationError
 
 
@@ -29,10 +30,15 @@ def refuse_responses_as_regressors(formulas: list[Formula]) -> None:
 
 
 def selected_sample(
-    selection: Formula, outcome: Formula, frame: pd.DataFrame, weights: str | None, everywhere: tuple[str, ...]
+    selection: Formula,
+    outcome: Formula,
+    frame: pd.DataFrame,
+    weights: str | None,
+    survey: Survey | None,
+    everywhere: tuple[str, ...],
 ) -> Sample:
     """The outcome and its regressors are needed on the selected rows, and the ``everywhere`` columns on all."""
-    ledger, selected = RowLedger(frame), responses.selected(selection, frame)
+    ledger, selected = RowLedger(frame, survey), responses.selected(selection, frame)
     ledger.require(selection.response_columns + selection.columns + everywhere)
     ledger.require(outcome.response_columns + outcome.columns, selected)
     return ledger.close(weights)

@@ -7,11 +7,12 @@ from bayesel.results.contract import Core
 
 
 def describe(kind: str, core: Core) -> str:
-    sample, weights = core.sample, core.arguments.get("weights")
+    sample, weights = core.sample, core.sample.weighted_by
     rows = f"Rows: {len(sample.frame):,} used, {len(sample.kept) - len(sample.frame):,} dropped"
     if sample.left_out:
         rows += f" ({'; '.join(f'{reason}: {count:,}' for reason, count in sample.left_out.items())})"
     rows += f", weighted by {weights!r}" if weights else ""
+    rows += f"\nSurvey: {len(sample.survey):,} units in {len(sample.survey.shares):,} strata" if sample.survey else ""
     above, below = (textwrap.indent("\n".join(lines), "  ") for lines in (core.describe(), _priors(core.problem)))
     return f"{kind} model\n{above}\n{rows}\nPriors\n{below}"
 

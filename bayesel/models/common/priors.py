@@ -59,6 +59,25 @@ def uniform_correlations(block: Block) -> Default:
     return terms
 
 
+def allowing_for(default: Default, slope: int, intercept: int, mean: float, name: str) -> Default:
+    """Put an intercept's prior on the mean of the whole index, with one more term that is not in its design."""
+
+    def terms(positions: NDArray, wanted: NDArray) -> list[Term]:
+        return [
+            replace(
+                term,
+                given=np.r_[term.given, slope],
+                slopes=np.c_[term.slopes, -mean],
+                note=f" at the means of the regressors and of {name}",
+            )
+            if isinstance(term, JointNormal) and intercept in term.own
+            else term
+            for term in default(positions, wanted)
+        ]
+
+    return terms
+
+
 def on_derived(derived: Derived, distribution: Distribution) -> Default:
     return lambda positions, wanted: [DerivedPrior("", positions, distribution, derived)]
 

@@ -7,6 +7,7 @@ import numpy as np
 from bayesel.design import columns, responses
 from bayesel.design.columns import Data
 from bayesel.design.sample import RowLedger
+from bayesel.design.survey import Survey
 from bayesel.errors import BayeselWarning, SpecificationError, check_choice, checks_keywords, warn
 from bayesel.inference.parameters.layout import Params
 from bayesel.kernels.points import GHK
@@ -16,9 +17,18 @@ from bayesel.models.common.options import Constraints
 from bayesel.models.common.priors import Priors
 from bayesel.models.heckman.two_step import two_step
 from bayesel.models.mixed.core import SystemCore
-from bayesel.models.mixed.equations import Continuous, Equation, Multinomial, Probit, formula_of, parse_auxiliary
+from bayesel.models.mixed.equations import (
+    Continuous,
+    Equation,
+    Multinomial,
+    Probit,
+    Ranked,
+    formula_of,
+    parse_auxiliary,
+)
 from bayesel.models.mixed.model import MixedProcess, as_equation
-from bayesel.models.mixed.system import System, read_processes
+from bayesel.models.mixed.rows import read_processes
+from bayesel.models.mixed.system import System
 from bayesel.results.coefficients import TwoStep
 from bayesel.results.io.storable import storable
 
@@ -39,20 +49,21 @@ class Heckman(MixedProcess):
     selection : str or Probit
         Its response says whether the outcome is seen.
     outcome : str or equation
-        A formula, for a continuous outcome; or an `Interval`, `Probit`, `Ordered`, `Tobit` or `Continuous`.
+        A formula, for a continuous outcome; or an `Interval`, `Probit`, `Ordered`, `Tobit`, `Count`,
+        `Fractional`, `Ranked` or `Continuous`.
     data : DataFrame
         Selected and unselected rows together. On unselected rows, the outcome and its own regressors are ignored.
     rho : str, optional
         A formula such as ``"~ x"`` for the inverse tanh of the correlation. ``atanh_rho[...]`` then replaces ``rho``.
     errors : {"normal", "t"}
         With "t", for a continuous outcome, the errors are bivariate t with ``nu`` degrees of freedom.
-    priors, weights, fixed, constraints
+    priors, weights, survey, fixed, constraints
         As for every `Model`.
 
     Notes
     -----
     The parameters are ``selection[...]``, ``outcome[...]``, ``sigma``, ``rho``, and ``outcome_cut[...]`` for an
-    ordered outcome.
+    ordered outcome. A ranked outcome's scales and correlations are named as in a `MixedProcess`.
     """
 
     def __init__(
@@ -65,6 +76,7 @@ class Heckman(MixedProcess):
         errors: Literal["normal", "t"] = "normal",
         priors: Priors = None,
         weights: str | None = None,
+        survey: Survey | None = None,
         fixed: Params | None = None,
         constraints: Constraints | None = None,
     ) -> None:
@@ -75,16 +87,18 @@ class Heckman(MixedProcess):
             raise SpecificationError(
                 "selection must be a formula or a bs.Probit. For other rules, use bs.MixedProcess."
             )
-        if isinstance(outcome, Multinomial) or selection.where is not None or outcome.where is not None:
+        if type(outcome) is Multinomial or selection.where is not None or outcome.where is not None:
             raise SpecificationError("Heckman takes neither where= nor a Multinomial outcome. Use bs.MixedProcess.")
         check_choice("errors", errors, ("normal", "t"))
         if errors == "t" and (
             type(outcome) is not Continuous or outcome.truncate != (None, None) or formula_of(outcome).latent
         ):
             raise SpecificationError("errors='t' needs a continuous outcome, without truncate= or latent().")
+        if rho is not None and isinstance(outcome, Ranked):
+            raise SpecificationError("A Ranked outcome has a correlation for each alternative, so it takes no rho=.")
         names = [selection.name or "selection", outcome.name or "outcome"]
         check_names(names)
-        options = {"priors": priors, "weights": weights, "fixed": fixed, "constraints": constraints}
+        options = {"priors": priors, "weights": weights, "survey": survey, "fixed": fixed, "constraints": constraints}
         given = {
             "selection": selection,
             "outcome": outcome,
@@ -94,7 +108,7 @@ class Heckman(MixedProcess):
             **options,
         }
 
-        ledger = RowLedger(frame)
+        ledger = RowLedger(frame, survey)
         applies = dict(
             zip(names, [np.ones(len(frame), bool), responses.selected(formula_of(selection), frame)], strict=True)
         )
@@ -113,14 +127,15 @@ class Heckman(MixedProcess):
 
     @checks_keywords
     def two_step(
-        self, cov: Literal["two-step", "robust", "cluster"] = "two-step", cluster: str | None = None
+        self, cov: Literal["two-step", "robust", "cluster", "design"] | None = None, cluster: str | None = None
     ) -> TwoStep:
         """Heckman's two-step estimate: a probit, then least squares with the inverse Mills ratio.
 
         Parameters
         ----------
-        cov : {"two-step", "robust", "cluster"}
-            Each allows for the first step. The last two are sandwiches over both steps, as for `mle`.
+        cov : {"two-step", "robust", "cluster", "design"}, optional
+            Each allows for the first step. The last three are sandwiches over both steps, as for `mle`. The default
+            is "two-step", or "design" for a survey.
         cluster : str, optional
             The column that names each row's cluster.
 

@@ -5,7 +5,9 @@ from typing import cast
 import numpy as np
 from scipy import linalg
 
+from bayesel.design.columns import with_columns
 from bayesel.design.dialect import speaking
+from bayesel.design.expressions import imposed
 from bayesel.errors import (
     BayeselWarning,
     ConvergenceWarning,
@@ -27,8 +29,9 @@ from bayesel.results.findings import TwoSteps, findings_of
 
 
 @taking_notes()
-def two_step(core: SystemCore, cov: str, cluster: str | None) -> TwoSteps:
-    check_choice("cov", cov, ("two-step", "robust", "cluster"))
+def two_step(core: SystemCore, cov: str | None, cluster: str | None) -> TwoSteps:
+    cov = core.covariance.replace("hessian", "two-step") if cov is None else cov
+    check_choice("cov", cov, ("two-step", "robust", "cluster", "design"))
     options = CovarianceOptions(cast(Kind, cov.replace("two-step", "hessian")), cluster)
     clusters = clusters_for(core, options)
     system, problem = core.system, core.problem
@@ -39,7 +42,8 @@ def two_step(core: SystemCore, cov: str, cluster: str | None) -> TwoSteps:
     if problem.fixed or problem.constraints:
         raise SpecificationError("two_step() cannot honour fixed= or constraints=. Use mle().")
     with collected_warnings(), speaking(core.dialect):
-        probit = MixedProcess([selection.equation], system.sample.frame, weights=core.arguments["weights"])
+        rows = with_columns(system.sample.frame, {imposed("weight"): system.sample.weights})
+        probit = MixedProcess([selection.equation], rows, weights=imposed("weight"))
     with collected_warnings() as caught:
         first = findings_of(probit.mle())
     for message, category in caught:

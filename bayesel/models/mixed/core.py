@@ -10,15 +10,18 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from bayesel.design.matrices import Design
+from bayesel.errors import ConvergenceWarning, IdentificationWarning, SpecificationError, warn
+from bayesel.inference.optimize.covariance import Kind
 from bayesel.inference.problem import Problem
 from bayesel.models.common.blueprint import Blueprint
 from bayesel.models.common.linear_part import warn_of_no_exclusion
 from bayesel.models.common.simulation_error import spread_over_points
 from bayesel.models.mixed import imputation, mediation, predictions
 from bayesel.models.mixed.draws import Simulator
-from bayesel.models.mixed.equations import masked
+from bayesel.models.mixed.equations import altered
 from bayesel.models.mixed.parameters import climbing_plan, default_priors, layout_of
 from bayesel.models.mixed.responses.metric import Banded
+from bayesel.models.mixed.simultaneity import unidentified
 from bayesel.models.mixed.system import System
 from bayesel.ops.kernel_op import Tensor
 from bayesel.parallel import threads
@@ -30,15 +33,16 @@ class SystemCore(Core):
     system: System
 
     outcome: str | None
-    """The equation that predictions are about, unless another is named. A model that has one has one sigma and rho."""
+    """The equation that predictions are about, unless another is named."""
 
     @classmethod
     @threads(1)
     def of(cls, system: System, given: Mapping[str, Any], outcome: str | None = None) -> Self:
-        layout = layout_of(system, scalars=outcome is not None)
+        layout = layout_of(system, scalars=outcome is not None and len(system.owners) == 2)
         defaults, plan = default_priors(system, layout), climbing_plan(system, layout)
         problem, arguments = Blueprint(layout, system.bind(layout), defaults, system.indexer, plan).pose(given)
         _warn_of_weak_identification(system, problem)
+        _check_cycles(system, problem, has_priors=isinstance(arguments["priors"], Mapping))
         return cls(
             arguments=arguments,
             sample=system.sample,
@@ -55,6 +59,21 @@ class SystemCore(Core):
     @property
     def other_columns(self) -> list[str]:
         return [name for process in self.system.processes.values() for name in process.other_columns]
+
+    @property
+    def covariance(self) -> Kind:
+        return "robust" if self.system.likelihood.shares and not self.sample.survey else super().covariance
+
+    def review(self, theta: NDArray) -> None:
+        rows, graph = self.problem.likelihood, self.system.likelihood
+        for k, (j, nodes) in enumerate(graph.counts):
+            finer = replace(graph, counts=(*graph.counts[:k], (j, 2 * nodes), *graph.counts[k + 1 :]))
+            if (error := abs(replace(rows, graph=finer).value(theta) - rows.value(theta)) / rows.weights.mean()) > 0.05:
+                warn(
+                    f"Twice as many nodes for {self.system.owners[j].name!r} would move the log-likelihood by "
+                    f"{error:.2f}. Raise them, as in bs.Count(..., nodes={min(3 * nodes, 150)}).",
+                    ConvergenceWarning,
+                )
 
     def describe(self) -> list[str]:
         return [f"{p.name}: {p.equation!r}, {p.applies.sum():,} rows" for p in self.system.processes.values()]
@@ -115,7 +134,7 @@ class SystemCore(Core):
         """The equations' masks belong to the old rows and the old responses."""
         seen = {name: ~np.isnan(np.atleast_2d(values)[0]) for name, values in drawn.items()}
         equations = [
-            p.equation if p.equation.where is None else masked(p.equation, seen[p.name])
+            p.equation if p.equation.where is None else altered(p.equation, where=seen[p.name])
             for p in self.system.processes.values()
         ]
         return super().simulated_arguments(drawn) | ({"equations": equations} if "equations" in self.arguments else {})
@@ -135,10 +154,39 @@ class SystemCore(Core):
 
 
 def _warn_of_weak_identification(system: System, problem: Problem) -> None:
+    for name, target in system.processes.items():
+        for source in (
+            system.processes[key] for key in dict.fromkeys(system.sources[name]) if key not in system.latent[name]
+        ):
+            if count := (source.lacks & target.applies).sum():
+                warn(
+                    f"In {count:,} rows, {name!r} depends on {source.name!r} without that equation, and so is not "
+                    "corrected for it. That biases the estimates. missing='row' drops those rows.",
+                    IdentificationWarning,
+                )
     pairs = system.likelihood.pairs
     held = {pair for pair, position in zip(pairs, problem.layout["rho"], strict=False) if position in problem.fixed}
     for a, b in (pair for pair in pairs if pair not in held):
         for source, target in ((system.owners[a], system.owners[b]), (system.owners[b], system.owners[a])):
             # Rows where the source does not apply serve as a control group, which identifies as an exclusion does.
-            if source.name in system.sources[target.name] and source.used[target.applies].all():
+            is_recursive = (
+                source.name in system.sources[target.name] and target.name not in system.upstream[source.name]
+            )
+            if is_recursive and source.used[target.applies].all():
                 warn_of_no_exclusion(source.name, source.columns, target.name, target.columns)
+
+
+def _check_cycles(system: System, problem: Problem, has_priors: bool) -> None:
+    """Each restriction may stand in for an excluded regressor. Priors give an answer even without one."""
+    restrictions = len(problem.layout) - len(problem.restrictions.free)
+    faults = [fault for cycle in system.cycles for fault in unidentified(cycle, system.latent)]
+    for name, condition, short in faults:
+        message = (
+            f"Equation {name!r} is in a cycle and fails the {condition} condition, so it is not identified: it must "
+            f"leave out {short} more of the regressors that move the other responses in the cycle."
+        )
+        if not (restrictions or has_priors):
+            raise SpecificationError(message)
+        warn(
+            f"{message} The answer rests on fixed=, constraints= or priors= to make up for that.", IdentificationWarning
+        )

@@ -1,6 +1,6 @@
 """Simulate a system, one equation after another."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -52,18 +52,21 @@ class Simulator:
         drawn: dict[str, NDArray] = {}
         kept = np.ones(len(rows), bool)
         for process in system.order:
-            if system.regressors[process.name]:
-                for source in system.regressors[process.name]:
+            if sources := [x for key in [process.name, *system.upstream[process.name]] for x in system.regressors[key]]:
+                for source in sources:
                     system.as_regressor(source, drawn[source])  # It refuses a response that cannot be passed on.
                 moments, defined = self._moments_at(
                     theta, self._evaluate(with_columns(frame, self.write(drawn))), slice(None)
                 )
             # In this order, an equation's errors do not change when a later one's moments do.
-            latent = (moments[0] + correlate(moments[1:][np.ix_(order, order)], noise)[np.argsort(order)])[process.span]
+            cov, units = _hold_back(moments[1:], system.likelihood.shares)
+            latent = ((moments[0] + correlate(cov[np.ix_(order, order)], noise)[np.argsort(order)]) / units)[
+                process.span
+            ]
             applies = process.applies[rows]
             if regime := system.regimes.get(process.name):
                 applies = np.isin(system.processes[regime.source].states(drawn[regime.source], frame), regime.states)  # type: ignore[arg-type]
-            latent = np.where(applies & defined[process.name], latent, np.nan)
+            latent = np.where(applies & ~process.lacks[rows] & defined[process.name], latent, np.nan)
             if region := process.truncation(frame):
                 kept &= ~((latent < region.lower) | (latent > region.upper))[0]
             drawn[process.name] = process.observe(
@@ -83,3 +86,17 @@ class Simulator:
                 else:
                     columns[column] = written
         return columns
+
+
+def _hold_back(cov: NDArray, shares: Sequence[int]) -> tuple[NDArray, NDArray]:
+    """The covariance less an independent part of each share's error, and that part's size, or else 1.
+
+    A share is drawn as the chance of a yes given the rest. Its mean is then the model's, whatever else is known.
+    """
+    units = np.ones(cov.shape[1:])
+    if shares:
+        precision, cov = np.linalg.inv(cov.T).T, cov.copy()
+        for j in shares:
+            units[j] = (2 * len(shares) * precision[j, j]) ** -0.5
+            cov[j, j] -= units[j] ** 2
+    return cov, units

@@ -7,12 +7,12 @@ from numbers import Real
 from typing import Any, Literal, get_args
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
 from bayesel.design.columns import Label
 from bayesel.design.formulas import Formula, parse
 from bayesel.design.responses import is_pair
-from bayesel.errors import SpecificationError, check_choice, checks_keywords, listing
+from bayesel.errors import SpecificationError, check_choice, check_count, checks_keywords, listing
 from bayesel.results.io.storable import storable
 
 type Limit = float | str | None
@@ -79,10 +79,11 @@ def regressors_of(equation: Equation) -> tuple[str, ...]:
     return formula_of(equation).columns + (sigma.columns if sigma else ())
 
 
-def masked[E: Equation](equation: E, mask: NDArray) -> E:
-    """A copy with its mask in the order of the data. Unlike ``replace``, it does not parse the formula again."""
+def altered[E: Equation](equation: E, **changes: object) -> E:
+    """Unlike ``replace``, it does not parse the formula again. ``_parsed`` takes one that is parsed already."""
     other = copy(equation)
-    object.__setattr__(other, "where", mask)
+    for name, value in changes.items():
+        object.__setattr__(other, name, value)
     return other
 
 
@@ -267,3 +268,63 @@ class Multinomial(Equation):
             object.__setattr__(self, "alternatives", labels)
         if self.covariance is not None:
             check_choice("covariance", self.covariance, get_args(Covariance))
+
+
+@storable
+@checks_keywords
+@dataclass(frozen=True, eq=False, repr=False)
+class Ranked(Multinomial):
+    """Alternatives in the order of their utilities, in full or only the best few.
+
+    Parameters
+    ----------
+    formula : str
+        ``"rank ~ x"`` reads a column ``rank_<alternative>`` for each alternative. 1 is the best, and a missing value is
+        unranked, which is below all that are ranked.
+    alternatives : sequence, optional
+        All the labels, with the base first. By default, the endings of those columns, sorted.
+    varying, available, covariance, name, where
+        As for `Multinomial`.
+    """
+
+
+@storable
+@checks_keywords
+@dataclass(frozen=True, eq=False, repr=False)
+class Fractional(Equation):
+    """A share from 0 to 1, whose mean is a probit's probability. Its likelihood is a quasi-likelihood.
+
+    Parameters
+    ----------
+    formula, sigma, name, where
+        As for `Probit`.
+    """
+
+    sigma: str | None = field(default=None, kw_only=True)
+
+
+@storable
+@checks_keywords
+@dataclass(frozen=True, eq=False, repr=False)
+class Count(Equation):
+    """A Poisson count, with a normal error in the log of its mean.
+
+    Parameters
+    ----------
+    formula : str
+        For exposure, add ``offset(log(time))``.
+    nodes : int, optional
+        Of each row's integral over the error. By default 24, and fewer if the system has several counts.
+    sigma, name, where
+        As for `Continuous`.
+    """
+
+    nodes: int | None = field(default=None, kw_only=True)
+    sigma: str | None = field(default=None, kw_only=True)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.nodes is not None:
+            check_count("nodes", self.nodes, least=3)
+            if self.nodes > 150:
+                raise SpecificationError(f"nodes can be at most 150, not {self.nodes}.")

@@ -31,14 +31,16 @@ def mediators(system: System, names: Collection[str], variable: str | None, held
 
     moved: set[str] = set()
     for process in system.order:
-        own = {x.name for d in system.designs_of(process) for v in d.formula.variables for x in v.parts()}
-        sources = [*system.latent[process.name], *filter(is_free, system.regressors[process.name])]
+        parts = [system.processes[name] for name in [process.name, *system.upstream[process.name]]]
+        own = {x.name for p in parts for d in system.designs_of(p) for v in d.formula.variables for x in v.parts()}
+        sources = [name for p in parts for name in system.regressors[p.name] if is_free(name)]
         if variable is None or variable in {*own, *process.varying_columns} or moved.intersection(sources):
             moved.add(process.name)
     reached, found = set(names), set()
     for process in (process for process in reversed(system.order) if process.name in reached):
-        found |= (observed := {name for name in system.regressors[process.name] if name in moved and is_free(name)})
-        reached |= observed.union(system.latent[process.name])
+        sources = [name for key in [process.name, *system.upstream[process.name]] for name in system.regressors[key]]
+        found |= {name for name in sources if name in moved and is_free(name)}
+        reached |= found
     return [process.name for process in system.order if process.name in found]
 
 
@@ -50,6 +52,7 @@ def unfold(
     count = _NODES[min(sum(isinstance(process, Censored) for process in processes), len(_NODES)) - 1]
     for process in processes:
         assert around is not None
+        process.check_role("respond")
         mean, sd = Scene(system, layout, worlds, [process.name], False, False).spread(process)(around)
         values, log_weights = process.nodes(worlds.frame, mean, sd, count)
         if (times := len(values)) * len(worlds.frame) > _MOST_VALUES:

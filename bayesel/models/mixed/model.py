@@ -1,10 +1,12 @@
 """Build a system of equations."""
 
 from collections.abc import Sequence
+from typing import Literal
 
 from bayesel.design.columns import Data, as_frame
 from bayesel.design.sample import RowLedger
-from bayesel.errors import SpecificationError, checks_keywords
+from bayesel.design.survey import Survey
+from bayesel.errors import SpecificationError, check_choice, checks_keywords
 from bayesel.inference.parameters.layout import Params
 from bayesel.kernels.points import GHK
 from bayesel.models.base import Model
@@ -13,8 +15,9 @@ from bayesel.models.common.options import Constraints
 from bayesel.models.common.priors import Priors
 from bayesel.models.mixed import structure
 from bayesel.models.mixed.core import SystemCore
-from bayesel.models.mixed.equations import Continuous, Equation, formula_of, masked
-from bayesel.models.mixed.system import PROCESSES, System, read_processes
+from bayesel.models.mixed.equations import Continuous, Equation, altered, formula_of
+from bayesel.models.mixed.rows import PROCESSES, read_processes
+from bayesel.models.mixed.system import System
 from bayesel.ops.normal import MOST_DIMENSIONS
 from bayesel.results.io.storable import storable
 
@@ -27,13 +30,16 @@ class MixedProcess(Model):
     Parameters
     ----------
     equations : sequence of equations
-        `Continuous`, `Tobit`, `Interval`, `Probit`, `Ordered` and `Multinomial`, in any mix. A plain formula is
-        continuous. A response may be a regressor in other equations, if that makes no cycle.
+        `Continuous`, `Tobit`, `Interval`, `Probit`, `Ordered`, `Multinomial`, `Ranked`, `Fractional` and `Count`, in
+        any mix. A plain formula is continuous. A response may be a regressor in other equations. A cycle of
+        continuous responses, or of ``latent()`` terms, makes a simultaneous system.
     data : DataFrame
-        A row is dropped, with a warning, if it lacks a value that an equation which applies to it needs.
+    missing : {"row", "equation"}
+        What becomes of a row that lacks a value which one of its equations needs: it is dropped from all, or from that
+        equation alone. Either draws a warning.
     ghk : GHK, optional
         How to simulate the probabilities of rows with four or more intervals.
-    priors, weights, fixed, constraints
+    priors, weights, survey, fixed, constraints
         As for every `Model`.
     """
 
@@ -42,9 +48,11 @@ class MixedProcess(Model):
         equations: Sequence[Equation | str],
         data: Data,
         *,
+        missing: Literal["row", "equation"] = "row",
         ghk: GHK | None = None,
         priors: Priors = None,
         weights: str | None = None,
+        survey: Survey | None = None,
         fixed: Params | None = None,
         constraints: Constraints | None = None,
     ) -> None:
@@ -56,16 +64,19 @@ class MixedProcess(Model):
             raise SpecificationError(f"ghk must be a bs.GHK, such as bs.GHK(points=1024), not {ghk!r}.")
         names = [equation.name or default_name(formula_of(equation).response_columns) for equation in listed]
         check_names(names)
+        check_choice("value of missing", missing, ("row", "equation"))
 
-        ledger = RowLedger(frame)
-        applies = structure.rows_that_apply(dict(zip(names, listed, strict=True)), ledger, frame)
+        ledger = RowLedger(frame, survey)
+        applies = structure.rows_that_apply(dict(zip(names, listed, strict=True)), frame)
         listed = [
-            equation if isinstance(equation.where, str | None) else masked(equation, applies[name])
+            equation if isinstance(equation.where, str | None) else altered(equation, where=applies[name])
             for name, equation in zip(names, listed, strict=True)
         ]
-        options = {"priors": priors, "weights": weights, "fixed": fixed, "constraints": constraints}
-        given = {"equations": listed, "data": frame, "ghk": ghk, **options}
-        sample, processes = read_processes(dict(zip(names, listed, strict=True)), applies, ledger, frame, weights)
+        options = {"priors": priors, "weights": weights, "survey": survey, "fixed": fixed, "constraints": constraints}
+        given = {"equations": listed, "data": frame, "missing": missing, "ghk": ghk, **options}
+        sample, processes = read_processes(
+            dict(zip(names, listed, strict=True)), applies, ledger, frame, weights, missing
+        )
         super().__init__(SystemCore.of(System(sample, processes, ghk or GHK()), given))
 
 

@@ -12,8 +12,9 @@ from bayesel.inference.parameters.layout import Block, Layout
 from bayesel.inference.parameters.priors import Term
 from bayesel.likelihoods.selection_t import SelectionT
 from bayesel.models.common.linear_part import WIDTH
-from bayesel.models.common.priors import Default, independent, scale_prior, uniform_correlations
+from bayesel.models.common.priors import Default, allowing_for, independent, scale_prior, uniform_correlations
 from bayesel.models.mixed.responses.process import Process
+from bayesel.models.mixed.simultaneity import two_stage, unidentified
 from bayesel.models.mixed.system import System
 
 _DETOUR = float(np.arctanh(0.95))  # Rival modes lie at strong correlations.
@@ -21,20 +22,31 @@ _DETOUR = float(np.arctanh(0.95))  # Rival modes lie at strong correlations.
 
 def layout_of(system: System, scalars: bool) -> Layout:
     """``scalars`` drops the equations' names from ``sigma`` and ``rho``, where there is at most one of each."""
+    starts, cov = _simultaneous_start(system)
     blocks = [block for process in system.processes.values() for block in _own_blocks(system, process)]
+    blocks = [replace(block, start=starts.get(block.name, block.start)) for block in blocks]
     blocks += [part.block for _, _, part in system.auxiliary.values()]
-    blocks += [_as_scalar(block) if scalars else block for block in _covariance_blocks(system)]
+    blocks += [_as_scalar(block) if scalars else block for block in _covariance_blocks(system, cov)]
     if isinstance(system.likelihood, SelectionT):
         # Above 1, the outcome has a mean.
         blocks.append(Block("nu", "bounded", start=10.0, bounds=(1, np.inf), endless=1e5))
     return Layout([*blocks, *system.indexer.blocks()])
 
 
+def _simultaneous_start(system: System) -> tuple[dict[str, NDArray], NDArray]:
+    """The coefficients of the equations in cycles, and their errors' covariance, which is NaN for the others."""
+    starts, cov = dict[str, NDArray](), np.full((len(system.owners),) * 2, np.nan)
+    for cycle in (cycle for cycle in system.cycles if not any(unidentified(cycle, system.latent))):
+        own, cov[np.ix_(*[[process.first for process in cycle]] * 2)] = two_stage(cycle, system.latent)
+        starts |= own
+    return starts, cov
+
+
 def _own_blocks(system: System, process: Process) -> list[Block]:
     """Coefficients on latent variables follow the equation's others."""
     own, *others = process.blocks()
     if units := _latent_units(system, process):
-        labels = [*process.design.labels, *(f"latent({name})" for name in process.formula.latent)]
+        labels = [*process.design.labels, *process.formula.latent_labels]
         start, unit = np.r_[own.start, np.zeros(len(units))], np.r_[own.unit, units]
         own = replace(own, coords={f"{own.name}_term": labels}, start=start, unit=unit)
     return [own, *others]
@@ -48,16 +60,18 @@ def _free_scales(system: System) -> list[int]:
     return [j for j, sigma in enumerate(system.likelihood.sigmas) if sigma is None]
 
 
-def _covariance_blocks(system: System) -> list[Block]:
+def _covariance_blocks(system: System, cov: NDArray) -> list[Block]:
     owners, blocks = system.owners, []
     variables = [name for process in system.processes.values() for name in process.variables]
     if free := _free_scales(system):
-        start = [owners[j].sigmas[0] or owners[j].part.residual_sd for j in free]
+        unit = [owners[j].sigmas[0] or owners[j].part.residual_sd for j in free]
+        start = np.where(np.isnan(np.diag(cov)[free]), unit, np.sqrt(np.diag(cov)[free]))
         coords = {"sigma_equation": [variables[j] for j in free]}
-        blocks.append(Block("sigma", "bounded", coords, start, unit=start, bounds=(0, np.inf)))
+        blocks.append(Block("sigma", "bounded", coords, start, unit=unit, bounds=(0, np.inf)))
     if (pairs := system.likelihood.pairs) and system.likelihood.atanh_rho is None:
         # Differences of independent utilities have correlation one half.
-        start = [0.5 * (owners[a] is owners[b] and owners[a].sigmas[0] != 1) for a, b in pairs]
+        start = np.array([0.5 * (owners[a] is owners[b] and owners[a].sigmas[0] != 1) for a, b in pairs])
+        start += np.nan_to_num([0.95 * cov[a, b] / np.sqrt(cov[a, a] * cov[b, b]) for a, b in pairs])
         coords = {"rho_pair": [f"{variables[a]}, {variables[b]}" for a, b in pairs]}
         blocks.append(Block("rho", "correlation", coords, start, bounds=(-1, 1), pairs=pairs, zeros=system.zeros))
     return blocks
@@ -74,6 +88,9 @@ def default_priors(system: System, layout: Layout) -> dict[str, Default]:
         if units := _latent_units(system, process):
             on_latent = independent("Normal", mu=0, sigma=WIDTH * np.array(units))
             defaults[process.name] = _beside(defaults[process.name], on_latent, len(units))
+    for shift in system.shifts(layout):
+        name = layout.names[shift[1]].removesuffix(f"[{INTERCEPT}]")
+        defaults[name] = allowing_for(defaults[name], *shift, "the other responses")
     defaults["sigma"] = scale_prior(np.squeeze([system.owners[j].part.spread for j in _free_scales(system)]))
     defaults["nu"] = independent("Gamma", alpha=2, beta=0.1)
     if "rho" in layout.blocks:
@@ -96,7 +113,7 @@ def climbing_plan(system: System, layout: Layout) -> Plan:
     scales = zip(layout["sigma"], _free_scales(system), strict=True)
     choice_scales = [position for position, j in scales if system.owners[j].size > 1]
     held = np.r_[layout["rho"], layout["atanh_rho"], system.shared(layout).get("latent", []), choice_scales].astype(int)
-    scouts = 4000 if system.likelihood.widest < 4 else 600
+    scouts = 600 if system.likelihood.widest > 3 or len(system.likelihood.counts) > 1 else 4000
     return Plan([held] if len(held) else [], _detours(system, layout), scouts, held.tolist())
 
 

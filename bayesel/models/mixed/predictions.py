@@ -80,8 +80,10 @@ def predictor(
     names, undo = involved(system, request, default), _back_transform(system, target, request)
     if kind == "log_odds_ratio":
         raise SpecificationError("'log_odds_ratio' applies to a Modulated or Copula model with a binary outcome.")
-    if request.between is not None and target.size > 1:
-        raise SpecificationError(f"Equation {target.name!r} has no single latent variable for between= to limit.")
+    if request.between is not None:
+        target.check_role("between")
+    for key in [*request.given, *request.observed]:
+        find_process(system, key, "given=").check_role("given")
     if kind in SELECTION_KINDS and kind != "population":
         worlds = unfold(system, layout, frame, request.through, request.around)
         return _selection_predictor(system, Scene(system, layout, worlds, names, True, strict), request, target, frame)

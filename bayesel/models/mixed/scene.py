@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import astuple, dataclass, field, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -72,9 +73,7 @@ class Scene:
         self._truncated = [
             name for name in dict.fromkeys([*names, *always]) if truncated and system.processes[name].is_truncated
         ]
-        needed = {*names, *self._truncated}
-        for process in reversed(system.order):
-            needed.update(system.latent[process.name] if process.name in needed else ())
+        needed = {key for name in [*names, *self._truncated] for key in [name, *system.upstream[name]]}
         self._indices = system.indices(layout, worlds.frame, strict, needed)
         self._defined = np.all([system.defined(self._indices)[name] for name in needed], axis=0)
         likelihood, self._shared, self._complete = system.completed(layout)
@@ -112,7 +111,7 @@ class Scene:
         """The log mass of any of the conditions with the latent variable between limits, stacked on its mean there."""
         cell = replace(target.unseen(self._frame), lower=limits[:1], upper=limits[1:])
         likelihood = replace(self._likelihood, ordered=tuple(j for j in self._likelihood.ordered if j != target.first))
-        graph: Graph = Region(likelihood, target.first, *astuple(undo))
+        graph: Region | Between = Region(likelihood, target.first, *astuple(undo))
         if isinstance(likelihood, SelectionT):
             if conditions != [{}] or undo != UNCHANGED:
                 raise SpecificationError("With errors='t', between= takes no given= and no back_transform=.")
@@ -134,7 +133,9 @@ class Scene:
             cells, Region(self._likelihood, target.first + variable, *astuple(undo)), truncated, possible
         )
 
-    def _region(self, cells: Conditions, graph: Graph, truncated: bool, possible: NDArray | bool) -> OfParameters:
+    def _region(
+        self, cells: Conditions, graph: Region | Between, truncated: bool, possible: NDArray | bool
+    ) -> OfParameters:
         regions = dict.fromkeys(self._truncated if truncated else (), True)
         worlds = self._worlds
         cells = {name: cell.repeated(len(worlds)) for name, cell in cells.items()} | dict(worlds.cells)
@@ -144,7 +145,11 @@ class Scene:
         shrunk = (data["lower"] == data["upper"]) & ((before["lower"] < before["upper"]) | np.isinf(data["lower"]))
         empty = ((data["lower"] > data["upper"]) | shrunk).any(axis=0) | np.logical_not(possible)
         data |= {"lower": np.where(empty, -np.inf, data["lower"]), "upper": np.where(empty, np.inf, data["upper"])}
-        function = self._evaluate(graph, data)
+        # Only the counts and shares that these cells name need their sums.
+        counts = tuple(item for item in graph.system.counts if (data[f"count{item[0]}"] >= 0).any())
+        shares = tuple(j for j in graph.system.shares if data[f"has_share{j}"].any())
+        system: Any = replace(graph.system, counts=counts, shares=shares)
+        function = self._evaluate(replace(graph, system=system), data)
         if not empty.any():
             return lambda theta: worlds.total(function(theta))
         nothing = np.array([[-np.inf], [0.0]])
@@ -176,9 +181,10 @@ class Scene:
 
         def function(theta: NDArray) -> NDArray:
             log_masses = [np.logaddexp.reduce([part(theta)[0] for part in parts]) for parts in joints]
-            return np.where(has_outcome, np.exp(log_masses - total(theta)), np.nan)
+            found = np.where(has_outcome, np.exp(log_masses - total(theta)), np.nan)
+            return found if target.rest is None else np.vstack([found, 1 - found.sum(axis=0)])
 
-        return function, [piece.label for piece in pieces]
+        return function, [piece.label for piece in pieces] + [target.rest] * (target.rest is not None)
 
     def mean(self, target: Process, conditions: Sequence[Conditions], undo: BackTransform) -> OfParameters:
         pieces = target.pieces(self._frame, for_mean=True)

@@ -2,17 +2,19 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from graphlib import CycleError, TopologicalSorter
+from graphlib import TopologicalSorter
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from bayesel.design.sample import RowLedger, read_mask
+from bayesel.design.sample import read_mask
 from bayesel.design.yes_no import says_yes
-from bayesel.errors import SpecificationError, listing, suggest
+from bayesel.errors import SpecificationError, suggest
 from bayesel.models.mixed.equations import Equation, formula_of, regressors_of
 from bayesel.models.mixed.responses.process import Process
+
+type Sources = Mapping[str, Sequence[str]]  # For each equation, those that it depends on.
 
 
 @dataclass(frozen=True)
@@ -23,18 +25,13 @@ class Regime:
     states: tuple[float, ...]
 
 
-def rows_that_apply(equations: Mapping[str, Equation], ledger: RowLedger, frame: pd.DataFrame) -> dict[str, NDArray]:
-    """A ``where`` column that is another equation's response may be missing where that equation does not apply."""
+def rows_that_apply(equations: Mapping[str, Equation], frame: pd.DataFrame) -> dict[str, NDArray]:
     applies = {}
     for name, equation in equations.items():
         if isinstance(where := equation.where, str):
             applies[name] = says_yes(frame, where)
         else:
             applies[name] = np.ones(len(frame), bool) if where is None else read_mask(where, frame)
-    for equation in equations.values():
-        if isinstance(where := equation.where, str):
-            asked = [applies[key] for key, other in equations.items() if where in formula_of(other).response_columns]
-            ledger.require([where], np.any(asked, axis=0) if asked else True)
     return applies
 
 
@@ -59,17 +56,29 @@ def regressor_sources(equations: Mapping[str, Equation]) -> dict[str, list[str]]
     }
 
 
-def in_order(*graphs: Mapping[str, Sequence[str]]) -> list[str]:
-    """The equations, each after its sources."""
-    try:
-        return list(
-            TopologicalSorter({name: [s for graph in graphs for s in graph[name]] for name in graphs[0]}).static_order()
-        )
-    except CycleError as error:
-        raise SpecificationError(
-            f"The equations form a cycle, {listing(error.args[1])}: each is a regressor of the next. "
-            "Only recursive systems can be fitted. Replace one equation by its reduced form."
-        ) from None
+def ancestors(graph: Sources) -> dict[str, list[str]]:
+    """For each equation, its sources, and theirs, and so on. One that is in a cycle is among its own."""
+    found = {name: list(dict.fromkeys(sources)) for name, sources in graph.items()}
+    for own in found.values():
+        for source in own:  # It grows as it goes.
+            own += [name for name in dict.fromkeys(graph[source]) if name not in own]
+    return found
+
+
+def cycles(graph: Sources) -> dict[str, list[str]]:
+    """For each equation, all of those that are determined together with it, if any are."""
+    earlier = ancestors(graph)
+    return {name: [key for key in graph if key in earlier[name] and name in earlier[key]] for name in graph}
+
+
+def in_order(graph: Sources) -> list[str]:
+    """The equations, each after its sources. A cycle comes after all that any of its members needs."""
+    together = {name: cycle or [name] for name, cycle in cycles(graph).items()}
+    before = {
+        name: [key for member in own for source in graph[member] if source not in own for key in together[source]]
+        for name, own in together.items()
+    }
+    return list(TopologicalSorter(before).static_order())
 
 
 def find_regimes(
@@ -78,16 +87,13 @@ def find_regimes(
     """Recognise each ``where`` that merely restates another response, whether it came as a column or as a mask."""
     regimes: dict[str, Regime] = {}
     graph = {name: list(earlier) for name, earlier in sources.items()}
-    for process in (process for process in processes if not process.applies.all()):
+    for process in (process for process in processes if not (process.applies | process.lacks).all()):
         for source in (source for source in processes if source is not process):
-            if (states := source.states(source.seen, frame)) is None:
+            if (states := source.states(source.seen, frame)) is None or process.name in ancestors(graph)[source.name]:
                 continue
-            own = np.unique(states[process.applies])
-            if (np.isin(states, own) == process.applies).all() and (source.applies != process.applies).any():
-                try:
-                    in_order(graph | {process.name: [*graph[process.name], source.name]})
-                except SpecificationError:
-                    continue
+            known = ~(process.lacks | source.lacks)
+            own, applies = np.unique(states[process.applies & known]), process.applies[known]
+            if (np.isin(states[known], own) == applies).all() and (source.applies[known] != applies).any():
                 graph[process.name].append(source.name)
                 regimes[process.name] = Regime(source.name, tuple(own.tolist()))
                 break

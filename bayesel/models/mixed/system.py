@@ -1,6 +1,7 @@
 """Equations with jointly normal errors, assembled into one likelihood."""
 
-from collections.abc import Callable, Collection, Mapping, Sequence
+import math
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import fields, replace
 from itertools import combinations
 from typing import NamedTuple
@@ -14,63 +15,28 @@ from bayesel.correlations import Pair, complete
 from bayesel.design.expressions import imposed
 from bayesel.design.formulas import Formula
 from bayesel.design.matrices import Design
-from bayesel.design.sample import RowLedger, Sample
+from bayesel.design.sample import Sample
+from bayesel.design.terms import INTERCEPT
 from bayesel.design.yes_no import says_yes
 from bayesel.errors import SpecificationError
 from bayesel.inference.bound_graph import BoundGraph
 from bayesel.inference.parameters.layout import Layout
 from bayesel.kernels.points import GHK
-from bayesel.likelihoods.normal_system import NormalSystem
+from bayesel.likelihoods.normal_system import Choice, NormalSystem
 from bayesel.likelihoods.selection_t import SelectionT
 from bayesel.models.common.indices import Indexer, Indices, Source
 from bayesel.models.common.linear_part import LinearPart
-from bayesel.models.mixed import equations as kinds
 from bayesel.models.mixed import structure
 from bayesel.models.mixed.responses.choices import Choosing
-from bayesel.models.mixed.responses.discrete import Binary, Ordinal
-from bayesel.models.mixed.responses.metric import Banded, Censored
+from bayesel.models.mixed.responses.discrete import Ordinal
 from bayesel.models.mixed.responses.process import Cell, Process, library
-from bayesel.ops.normal import MOST_DIMENSIONS
-from bayesel.parallel import threads
+from bayesel.models.mixed.responses.rates import Counting, Share
 from bayesel.results.contract import OWN_ROW, Columns
-
-PROCESSES: dict[type, type[Process]] = {
-    kinds.Continuous: Censored,
-    kinds.Tobit: Censored,
-    kinds.Interval: Banded,
-    kinds.Probit: Binary,
-    kinds.Ordered: Ordinal,
-    kinds.Multinomial: Choosing,
-}
 
 # These times WIDTH are the default priors' standard deviations on the log and the atanh scale.
 _LOG_SIGMA_SCALE, _ATANH_RHO_SCALE = 0.4, 0.3
-
-
-@threads(1)
-def read_processes(
-    equations: Mapping[str, kinds.Equation],
-    applies: Mapping[str, NDArray],
-    ledger: RowLedger,
-    frame: pd.DataFrame,
-    weights: str | None,
-) -> tuple[Sample, list[Process]]:
-    """Settle the rows, then bind each equation to them."""
-    latent = structure.latent_sources(equations)
-    used = dict(applies)
-    for name in reversed(structure.in_order(latent, structure.regressor_sources(equations))):
-        used |= {source: used[source] | used[name] for source in latent[name]}
-    for name, equation in equations.items():
-        PROCESSES[type(equation)].require(equation, ledger, frame, applies[name])
-        ledger.require(kinds.regressors_of(equation), used[name])
-    sample = ledger.close(weights, np.any(list(applies.values()), axis=0))
-    processes: list[Process] = []
-    for name, equation in equations.items():
-        first, rows = sum(process.size for process in processes), (applies[name][sample.kept], used[name][sample.kept])
-        processes.append(PROCESSES[type(equation)](equation, name, first, sample, *rows))
-    if (size := sum(process.size for process in processes)) > MOST_DIMENSIONS:
-        raise SpecificationError(f"The equations have {size} latent variables, and {MOST_DIMENSIONS} is the most.")
-    return sample, processes
+_COUNT_NODES = (24, 16, 10, 7)  # For each count, when there are one to four.
+_MOST_SHARES = 6
 
 
 class Auxiliary(NamedTuple):
@@ -96,6 +62,10 @@ class System:
         equations = {process.name: process.equation for process in processes}
         self.latent, self.regressors = structure.latent_sources(equations), structure.regressor_sources(equations)
         self.sources = {name: self.latent[name] + self.regressors[name] for name in equations}
+        self.upstream = structure.ancestors(self.latent)  # The latent variables that each is made from.
+        self.cycles = [
+            [self.processes[x] for x in own] for key, own in structure.cycles(self.latent).items() if own[:1] == [key]
+        ]
         self.regimes = structure.find_regimes(processes, sample.frame, self.sources)
         for name, regime in self.regimes.items():
             self.sources[name].append(regime.source)
@@ -103,7 +73,7 @@ class System:
         self.owners = [process for process in processes for _ in range(process.size)]
         self._links = [(self.processes[source], target) for target in self.order for source in self.latent[target.name]]
         if multinomial := [source.name for source, _ in self._links if isinstance(source, Choosing)]:
-            raise SpecificationError(f"Multinomial equation {multinomial[0]!r} has no single latent variable.")
+            raise SpecificationError(f"Equation {multinomial[0]!r} has no single latent variable.")
 
         self.auxiliary = self._read_auxiliary(rho)
         self.data = self.stack({process.name: process.cell for process in processes}, sample.frame, self.applies)
@@ -178,14 +148,26 @@ class System:
     def _structure(self, presence: NDArray, meeting: Sequence[Pair], ghk: GHK) -> NormalSystem:
         processes, data = list(self.processes.values()), self.data
         rows = {name: len(presence) + number for number, name in enumerate(self.auxiliary)}
+        pairs = tuple(pair for pair in meeting if pair not in self.zeros)
+        choices = [_chained(p, pairs) for p in processes if isinstance(p, Choosing)]
+        counts, shares = ([p for p in processes if isinstance(p, kind)] for kind in (Counting, Share))
+        if len(counts) > len(_COUNT_NODES) or len(shares) > _MOST_SHARES:
+            raise SpecificationError(
+                f"Each count and each share multiplies the work, so a system takes up to {len(_COUNT_NODES)} Count and "
+                f"{_MOST_SHARES} Fractional equations."
+            )
         intervals = presence & (data["lower"] < data["upper"])
+        for span in [p.span for p in counts] + [choice.span for choice in choices if choice.chained]:
+            intervals[span] = False
         if "floor" in data:
             intervals |= np.isfinite(data["floor"]) | np.isfinite(data["ceiling"])
         return NormalSystem(
             sigmas=tuple(sigma for p in processes for sigma in ([1.0] if p.sigma_formula else p.sigmas)),
-            pairs=tuple(pair for pair in meeting if pair not in self.zeros),
+            pairs=pairs,
             ordered=tuple(process.first for process in processes if isinstance(process, Ordinal)),
-            choices=tuple(process.choice for process in processes if isinstance(process, Choosing)),
+            choices=tuple(choices),
+            shares=tuple(p.first for p in shares),
+            counts=tuple((p.first, p.equation.nodes or _COUNT_NODES[len(counts) - 1]) for p in counts),
             latent=tuple((source.first, target.first) for source, target in self._links),
             log_sigmas=tuple((p.first, rows[f"{p.name}_log_sigma"]) for p in processes if p.sigma_formula),
             atanh_rho=rows.get("atanh_rho"),
@@ -249,20 +231,25 @@ class System:
 
     def defined(self, indices: Indices) -> dict[str, NDArray]:
         """The rows where all that an equation's latent variables need is known."""
-        defined: dict[str, NDArray] = {}
-        for process in self.order:
-            own = [len(self.owners) + k for k, (owner, _, _) in enumerate(self.auxiliary.values()) if owner is process]
-            masks = [
-                *indices.defined[process.span],
-                *indices.defined[own],
-                *(defined[s] for s in self.latent[process.name]),
-            ]
-            defined[process.name] = np.all(masks, axis=0)
-        return defined
+        masks = {}
+        for name, process in self.processes.items():
+            own = [len(self.owners) + k for k, item in enumerate(self.auxiliary.values()) if item.process is process]
+            masks[name] = np.all([*indices.defined[process.span], *indices.defined[own]], axis=0)
+        return {name: np.all([masks[key] for key in [name, *self.upstream[name]]], axis=0) for name in masks}
+
+    def shifts(self, layout: Layout) -> Iterator[tuple[int, int, float]]:
+        """In a cycle: the coefficient of each response, its equation's intercept, and that response's mean."""
+        for target in (process for cycle in self.cycles for process in cycle):
+            for intercept in layout[f"{target.name}[{INTERCEPT}]"]:
+                for label, source in zip(target.formula.latent_labels, self.latent[target.name], strict=True):
+                    part = self.processes[source].part
+                    yield layout[f"{target.name}[{label}]"][0], intercept, np.average(part.target, weights=part.weights)
 
     def bind(self, layout: Layout) -> BoundGraph:
         indices, chunk = self.indices(layout, None).indices, {2: 32768, 3: 2048}.get(self.likelihood.widest, 128)
-        return BoundGraph(self.likelihood, indices, self.shared(layout), self.data, self.sample.weights, chunk)
+        chunk = max(chunk // math.prod(nodes for _, nodes in self.likelihood.counts), 8)
+        shifts = tuple(self.shifts(layout))
+        return BoundGraph(self.likelihood, indices, self.shared(layout), self.data, self.sample.weights, chunk, shifts)
 
     def completed(self, layout: Layout) -> tuple[NormalSystem, dict[str, NDArray], Callable[[NDArray], NDArray]]:
         """For new rows, where any equations may meet: a likelihood with every correlation, its shared positions,
@@ -278,3 +265,10 @@ class System:
             return np.r_[theta, complete(size, known)[np.triu_indices(size, 1)]]
 
         return replace(likelihood, pairs=everything), shared | {"rho": np.arange(-len(everything), 0)}, extend
+
+
+def _chained(process: Choosing, pairs: Sequence[Pair]) -> Choice:
+    """A ranking whose box would need simulation is exact as a chain, if its errors are independent of everything."""
+    choice, own = process.choice, range(process.first, process.first + process.size)
+    is_alone = not any(a in own or b in own for a, b in pairs)
+    return replace(choice, chained=choice.ranked and process.size > 3 and process.covariance == "iid" and is_alone)

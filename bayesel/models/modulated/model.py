@@ -5,18 +5,17 @@ from typing import Literal
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 
 from bayesel.design import columns, responses
 from bayesel.design.columns import Data
 from bayesel.design.formulas import Formula
 from bayesel.design.matrices import Design
+from bayesel.design.survey import Survey
 from bayesel.design.terms import INTERCEPT
 from bayesel.errors import IdentificationWarning, SpecificationError, check_choice, checks_keywords, warn
 from bayesel.inference.bound_graph import BoundGraph
 from bayesel.inference.optimize.modes import Plan
 from bayesel.inference.parameters.layout import Block, Params
-from bayesel.inference.parameters.priors import JointNormal, Term
 from bayesel.kernels.modulated import COUNTS
 from bayesel.likelihoods.families import FAMILIES, LINKS, MECHANISMS
 from bayesel.likelihoods.modulated import Modulation
@@ -26,7 +25,7 @@ from bayesel.models.common.blueprint import Blueprint
 from bayesel.models.common.families import FamilyOutcome, check_family, level_part, read_outcome, read_trials
 from bayesel.models.common.linear_part import WIDTH, LinearPart, warn_of_no_exclusion
 from bayesel.models.common.options import Constraints
-from bayesel.models.common.priors import Default, Priors, independent
+from bayesel.models.common.priors import Priors, allowing_for, independent
 from bayesel.models.common.regressions import Regressions
 from bayesel.models.modulated.core import ModulatedCore
 from bayesel.results.io.storable import storable
@@ -57,7 +56,7 @@ class Modulated(Model):
         Whether ``u`` is the outcome over its mean. True by default, except for the gaussian, which cannot be.
     trials : str or int, optional
         For the binomial: a column, or one number.
-    priors, weights, fixed, constraints
+    priors, weights, survey, fixed, constraints
         As for every `Model`.
 
     Notes
@@ -79,6 +78,7 @@ class Modulated(Model):
         trials: str | int | None = None,
         priors: Priors = None,
         weights: str | None = None,
+        survey: Survey | None = None,
         fixed: Params | None = None,
         constraints: Constraints | None = None,
     ) -> None:
@@ -86,7 +86,7 @@ class Modulated(Model):
         first, second = pairs.plain_formula(selection, "selection"), pairs.plain_formula(outcome, "outcome")
         pairs.refuse_responses_as_regressors([first, second])
         everywhere = second.columns + ((trials,) if isinstance(trials, str) else ())
-        sample = pairs.selected_sample(first, second, frame, weights, everywhere)
+        sample = pairs.selected_sample(first, second, frame, weights, survey, everywhere)
 
         codes, levels = responses.read_binary(first, sample.frame)
         formulas, seen = {"selection": first, "outcome": second}, codes == 1
@@ -97,7 +97,7 @@ class Modulated(Model):
 
         given: dict[str, object] = {"selection": selection, "outcome": outcome, "data": frame, "family": family}
         given |= {"link": link, "mechanism": mechanism, "scaled": scaled, "trials": trials}
-        given |= {"priors": priors, "weights": weights, "fixed": fixed, "constraints": constraints}
+        given |= {"priors": priors, "weights": weights, "survey": survey, "fixed": fixed, "constraints": constraints}
         problem, arguments = _blueprint(how, regressions, y).pose(given)
         if problem.layout["alpha"][0] not in problem.fixed:
             warn_of_no_exclusion("selection", first.columns, "outcome", second.columns)
@@ -167,7 +167,7 @@ def _blueprint(how: Modulation, regressions: Regressions, y: FamilyOutcome) -> B
     likelihood = BoundGraph(how, regressions.indices(layout).indices, shared, data, y.weights, chunk)
     if len(intercept := layout[f"selection[{INTERCEPT}]"]) and not nonnegative:
         likelihood = replace(likelihood, shifts=((layout["alpha"][0], intercept[0], typical),))
-        defaults["selection"] = _allowing_for(defaults["selection"], *likelihood.shifts[0])
+        defaults["selection"] = allowing_for(defaults["selection"], *likelihood.shifts[0], "u")
     plan = Plan(
         [layout["alpha"]],
         [{layout["alpha"][0]: value} for value in detours],
@@ -175,22 +175,3 @@ def _blueprint(how: Modulation, regressions: Regressions, y: FamilyOutcome) -> B
         ridges=layout["alpha"].tolist(),
     )
     return Blueprint(layout, likelihood, defaults, regressions.indexer, plan)
-
-
-def _allowing_for(default: Default, alpha: int, intercept: int, typical: float) -> Default:
-    """Put the intercept's prior on the mean of the whole index, alpha's share included."""
-
-    def terms(positions: NDArray, wanted: NDArray) -> list[Term]:
-        return [
-            replace(
-                term,
-                given=np.r_[term.given, alpha],
-                slopes=np.c_[term.slopes, -typical],
-                note=" at the means of the regressors and of u",
-            )
-            if isinstance(term, JointNormal) and intercept in term.own
-            else term
-            for term in default(positions, wanted)
-        ]
-
-    return terms

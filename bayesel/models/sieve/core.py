@@ -163,11 +163,11 @@ class SieveCore(RegressionCore):
         if not self.system.seen[self._place(name)]:
             raise SpecificationError(f"The variable of {name!r} is unseen, so least squares cannot fit it.")
         formula = self.regressions.designs[name].formula
+        rows, options = self.sample.kept.copy(), {key: self.arguments[key] for key in ("weights", "survey")}
+        rows[self.sample.kept] = self.observed()[name].exact
         with speaking(self.dialect):
-            plain = Continuous(formula.text, name=name, where=self.observed()[name].exact)
-            return Uncorrected(
-                name, instead=MixedProcess([plain], self.sample.frame, weights=self.arguments["weights"])
-            )
+            plain = Continuous(formula.text, name=name, where=rows)
+            return Uncorrected(name, instead=MixedProcess([plain], self.arguments["data"], **options))
 
     def simulation_error(self, theta: NDArray) -> float | None:
         system, copula = self.system, self.system.copula

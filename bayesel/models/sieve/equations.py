@@ -14,6 +14,7 @@ from bayesel.design.columns import rows_of
 from bayesel.design.formulas import Formula
 from bayesel.design.matrices import Design
 from bayesel.design.sample import RowLedger, Sample
+from bayesel.design.survey import Survey
 from bayesel.errors import DataError, SpecificationError, check_count, suggest
 from bayesel.models.common import pairs
 from bayesel.models.common.linear_part import LinearPart, normal_scores
@@ -100,15 +101,15 @@ def apply_options(
 
 
 def choose_rows(
-    equations: Sequence[SieveEquation], frame: pd.DataFrame, truncated: bool, weights: str | None
+    equations: Sequence[SieveEquation], frame: pd.DataFrame, truncated: bool, weights: str | None, survey: Survey | None
 ) -> Sample:
     limits = tuple(item.cutoff for item in equations if isinstance(item.cutoff, str))
     if not truncated:
         selection, outcome = equations
         # With a cutoff on the outcome, it too may be why a row is unselected.
         everywhere = limits + (outcome.formula.columns if outcome.cutoff is not None else ())
-        return pairs.selected_sample(selection.formula, outcome.formula, frame, weights, everywhere)
-    ledger = RowLedger(frame)
+        return pairs.selected_sample(selection.formula, outcome.formula, frame, weights, survey, everywhere)
+    ledger = RowLedger(frame, survey)
     ledger.require(
         [*limits, *(name for item in equations for name in item.formula.response_columns + item.formula.columns)]
     )

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from bayesel.design import columns, responses
 from bayesel.design.columns import Data
 from bayesel.design.matrices import Design
+from bayesel.design.survey import Survey
 from bayesel.errors import SpecificationError, check_choice, checks_keywords
 from bayesel.inference.bound_graph import BoundGraph
 from bayesel.inference.optimize.modes import Plan
@@ -19,6 +20,7 @@ from bayesel.likelihoods.copulas import Copula, Gaussian
 from bayesel.likelihoods.sieve import SieveSystem
 from bayesel.models.base import Model
 from bayesel.models.common.blueprint import Blueprint
+from bayesel.models.common.dependence import KendallsTau, read_copula, theta_block, theta_prior
 from bayesel.models.common.linear_part import warn_of_no_exclusion
 from bayesel.models.common.options import Constraints
 from bayesel.models.common.priors import (
@@ -28,7 +30,6 @@ from bayesel.models.common.priors import (
 )
 from bayesel.models.common.regressions import Regressions
 from bayesel.models.sieve.core import SieveCore
-from bayesel.models.sieve.dependence import KendallsTau, read_copula, theta_block, theta_prior
 from bayesel.models.sieve.equations import (
     SieveEquation,
     apply_options,
@@ -75,7 +76,7 @@ class CopulaSieve(Model):
         the paper's estimator exactly, which samples badly.
     ghk : GHK, optional
         How to simulate a Gaussian copula's probabilities when four or more variables have cutoffs.
-    priors, weights, fixed, constraints
+    priors, weights, survey, fixed, constraints
         As for every `Model`. With one copula parameter, ``priors`` and ``fixed`` may name ``tau``.
 
     Notes
@@ -100,6 +101,7 @@ class CopulaSieve(Model):
         ghk: GHK | None = None,
         priors: Priors = None,
         weights: str | None = None,
+        survey: Survey | None = None,
         fixed: Params | None = None,
         constraints: Constraints | None = None,
     ) -> None:
@@ -111,7 +113,7 @@ class CopulaSieve(Model):
         seen, cut = tuple(item.seen for item in equations), tuple(item.cutoff is not None for item in equations)
         system = SieveSystem(read_copula(copula, len(equations), rotation, ghk), seen, cut, float(floor), truncated)
 
-        sample = choose_rows(equations, frame, truncated, weights)
+        sample = choose_rows(equations, frame, truncated, weights, survey)
         selected, levels = np.ones(len(sample.frame), bool), {}
         if not truncated:
             codes, levels[equations[0].name] = responses.read_binary(equations[0].formula, sample.frame)
@@ -128,7 +130,14 @@ class CopulaSieve(Model):
         options = {"selection": selection, "outcome": outcome, "degree": degree, "cutoffs": cutoffs, "unit": unit}
         given: dict[str, object] = {key: copy(value) for key, value in options.items()}
         given |= {"data": frame, "copula": copula, "truncated": truncated, "rotation": rotation, "floor": floor}
-        given |= {"ghk": ghk, "priors": priors, "weights": weights, "fixed": fixed, "constraints": constraints}
+        given |= {
+            "ghk": ghk,
+            "priors": priors,
+            "weights": weights,
+            "survey": survey,
+            "fixed": fixed,
+            "constraints": constraints,
+        }
         problem, arguments = _blueprint(equations, system, regressions, rows, sample.weights).pose(given)
         if not np.isin(problem.layout["theta"], list(problem.fixed)).all():
             regressors = [name for item in equations if item.role == "outcome" for name in item.formula.columns]

@@ -2,10 +2,12 @@
 
 from typing import Any
 
+from bayesel.design.survey import Survey
+from bayesel.inference.integration.marginal import Integration
 from bayesel.inference.parameters.priors import Distribution
 from bayesel.kernels.points import GHK
 
-STORABLE: dict[str, Any] = {"Distribution": Distribution, "GHK": GHK}
+STORABLE: dict[str, Any] = {"Distribution": Distribution, "GHK": GHK, "Integration": Integration, "Survey": Survey}
 
 
 def storable[T: type](kind: T) -> T:

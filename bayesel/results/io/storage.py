@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 from bayesel.design import format1
 from bayesel.design.dialect import Dialect, speaking
+from bayesel.design.survey import survey_columns
 from bayesel.errors import BayeselWarning, DataError, SpecificationError, collected_warnings, listing, warn
 from bayesel.results.checks import checked
 from bayesel.results.contract import Core, HasCore, core_of, rebuild
@@ -45,7 +46,12 @@ def save(findings: Uncertain, groups: Mapping[str, xr.Dataset], path: str | os.P
         )
     frame = core.arguments["data"]
     used: set[object] = {name for formula in core.formulas for name in formula.response_columns + formula.columns}
-    used |= {*core.other_columns, core.arguments.get("weights"), results.get("cluster")}
+    used |= {
+        *core.other_columns,
+        core.sample.weighted_by,
+        results.get("cluster"),
+        *survey_columns(core.arguments.get("survey")),
+    }
     arguments = {**core.arguments, "data": frame[[name for name in frame.columns if name in used]]}
     contents = {"model": kind, "arguments": arguments, "names": core.problem.layout.names}
     contents |= {"result": _RESULTS[type(findings)], "results": results}

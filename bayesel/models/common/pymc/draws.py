@@ -7,7 +7,8 @@ from numpy.typing import NDArray
 from bayesel.errors import DataError, SpecificationError, listing, taking_notes
 from bayesel.inference.problem import Problem
 from bayesel.inference.sampling.nuts import STATISTICS
-from bayesel.results.checks import checked, warn_of_sampling_weights
+from bayesel.models.common.independent_units import spread_adjuster
+from bayesel.results.checks import checked
 from bayesel.results.contract import Core
 from bayesel.results.findings import Chains
 
@@ -28,7 +29,7 @@ def read_draws(core: Core, idata: xr.DataTree) -> Chains:
         for name in STATISTICS
         if name in reported and reported[name].shape == thetas.shape[:2]
     }
-    warn_of_sampling_weights(core)
+    thetas = spread_adjuster(core, lambda: [mode for _, mode in core.problem.posterior_modes(None, True)])(thetas)
     error, library = core.simulation_error(thetas.mean(axis=(0, 1))), draws.attrs.get("inference_library", "PyMC")
     sampler = f"draws from {library}"
     return checked(

@@ -1,5 +1,6 @@
 """A multinomial response, as the utilities of its alternatives less the base's."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
 
@@ -8,7 +9,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from bayesel.design import responses
-from bayesel.design.columns import column, numbers, rows_of
+from bayesel.design.columns import Label, column, numbers, rows_of
 from bayesel.design.labels import as_factor
 from bayesel.design.matrices import Matrices
 from bayesel.design.sample import RowLedger
@@ -29,6 +30,10 @@ class Choosing(Process[Multinomial]):
     @classmethod
     def require(cls, equation: Multinomial, ledger: RowLedger, frame: pd.DataFrame, applies: NDArray) -> None:
         super().require(equation, ledger, frame, applies)
+        cls._require_attributes(equation, ledger, frame, applies)
+
+    @staticmethod
+    def _require_attributes(equation: Multinomial, ledger: RowLedger, frame: pd.DataFrame, applies: NDArray) -> None:
         labels = equation.alternatives
         if labels is None:
             known = applies & frame[list(formula_of(equation).response_columns)].notna().all(axis=1).to_numpy()
@@ -39,19 +44,34 @@ class Choosing(Process[Multinomial]):
 
     def _read(self, rows: pd.DataFrame) -> NDArray:
         codes, self.levels = responses.read_choice(self.formula, rows, self.equation.alternatives)
-        self.alternatives, self.size = self.levels.labels, len(self.levels.labels) - 1
+        self._set_alternatives(self.levels.labels)
+        return codes
+
+    def _set_alternatives(self, labels: Sequence[Label]) -> None:
+        self.alternatives, self.size = labels, len(labels) - 1
         self.covariance = self.equation.covariance or ("differenced" if self.equation.varying else "iid")
         if self.covariance != "iid" and self.size > 1 and not self.equation.varying:
             raise SpecificationError(
                 f"In equation {self.name!r}, covariance={self.covariance!r} is not identified without a regressor "
                 "that varies over alternatives. Add varying=, or use covariance='iid'."
             )
-        return codes
+
+    @property
+    def _picked(self) -> NDArray:
+        """(alternatives, rows)"""
+        return self.seen == np.arange(self.size + 1)[:, None]
+
+    @property
+    def _scores(self) -> NDArray:
+        """A rough value of each alternative's utility."""
+        return 1.0 * self._picked
 
     def _check(self) -> None:
-        frame, chosen = self._sample.frame, self.seen == np.arange(self.size + 1)[:, None]
+        frame, chosen = self._sample.frame, self._picked
         if self.design.training.offset is not None or self.formula.latent:
-            raise SpecificationError(f"Multinomial equation {self.name!r} cannot take offset() or latent().")
+            raise SpecificationError(
+                f"{type(self.equation).__name__} equation {self.name!r} cannot take offset() or latent()."
+            )
         for label, closed in zip(self.alternatives, chosen & ~self._offered(frame), strict=True):
             if closed.any():
                 name = f"{self.equation.available}_{label}"
@@ -59,8 +79,11 @@ class Choosing(Process[Multinomial]):
         for stem, spread in zip(self.equation.varying, self._varying_spread, strict=True):
             if not spread > 0:
                 raise DataError(f"The columns {stem}_<alternative> never differ between alternatives.")
+        self._warn_of_separation()
+
+    def _warn_of_separation(self) -> None:
         for label, part, yes, offered in zip(
-            self.alternatives[1:], self._parts, chosen[1:], self.presence, strict=True
+            self.alternatives[1:], self._parts, self._picked[1:], self.presence, strict=True
         ):
             part.warn_of_separation(yes, offered & ~yes, f"the choice of {label!r}")
 
@@ -114,7 +137,7 @@ class Choosing(Process[Multinomial]):
 
     @cached_property
     def _parts(self) -> list[LinearPart]:
-        return [self._part(1.0 * (self.seen == j + 1) - (self.seen == 0), _SCALE, 0.0) for j in range(self.size)]
+        return [self._part(score, _SCALE, 0.0) for score in self._scores[1:] - self._scores[0]]
 
     @cached_property
     def part(self) -> LinearPart:

@@ -7,7 +7,7 @@ a row that the equation does not apply to.
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -58,18 +58,26 @@ class Piece:
     possible: NDArray | bool = True
 
 
+class Rows(NamedTuple):
+    applies: NDArray
+    used: NDArray  # Those, and any where only its latent variable is needed.
+    lacks: NDArray  # Those that it would apply to, but for a missing value.
+
+
 class Process[E: Equation]:
-    """One equation on the model's rows. ``used`` adds the rows where only its latent variable is needed."""
+    """One equation on the model's rows."""
 
     size = 1
     fixed_sigma: float | None = None
     has_intercept = True
     levels: Levels | None = None
     covariance: str | None = None  # Among its own latent variables, if it has several.
+    rest: Label | None = None  # The label of all the outcomes that its pieces leave out.
     seen: NDArray
 
-    def __init__(self, equation: E, name: str, first: int, sample: Sample, applies: NDArray, used: NDArray) -> None:
-        self.equation, self.name, self.first, self.applies, self.used = equation, name, first, applies, used
+    def __init__(self, equation: E, name: str, first: int, sample: Sample, rows: Rows) -> None:
+        self.equation, self.name, self.first = equation, name, first
+        self.applies, self.used, self.lacks = applies, used, _ = rows
         self.formula, self.sigma_formula, self._sample = formula_of(equation), sigma_formula_of(equation), sample
         if not applies.any():
             raise DataError(f"Equation {name!r} applies to no row that can be used.")
@@ -88,6 +96,11 @@ class Process[E: Equation]:
             getattr(equation, "upper", None),
         ]
         return list(dict.fromkeys([*formula_of(equation).response_columns, *(x for x in limits if isinstance(x, str))]))
+
+    @classmethod
+    def settled(cls, equation: E, frame: pd.DataFrame) -> E:
+        """With whatever it leaves to the data filled in."""
+        return equation
 
     @classmethod
     def require(cls, equation: E, ledger: RowLedger, frame: pd.DataFrame, applies: NDArray) -> None:
@@ -142,6 +155,11 @@ class Process[E: Equation]:
                 f"back_transform=True needs a response that is a number, and {self.name!r} is not."
             )
         return UNCHANGED
+
+    def check_role(self, role: str) -> None:
+        """Refuse to be "given" or "imputed", to "respond", or to lie "between" limits, where that has no meaning."""
+        if role == "between" and self.size > 1:
+            raise SpecificationError(f"Equation {self.name!r} has no single latent variable for between= to limit.")
 
     def states(self, values: NDArray, frame: pd.DataFrame) -> NDArray | None:
         """Codes on which another equation's ``where`` may depend, if the response has any."""

@@ -1,0 +1,1 @@
+"""From a likelihood with group effects to one with those effects integrated out."""

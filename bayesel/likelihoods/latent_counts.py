@@ -1,0 +1,89 @@
+"""Poisson counts whose log means are among some jointly normal variables, which are integrated out one by one."""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import pytensor.tensor as pt
+from numpy.polynomial.hermite_e import hermegauss
+from pytensor.gradient import disconnected_grad
+
+from bayesel.ops.kernel_op import Tensor
+from bayesel.ops.logspace import log_omega, log_sum
+
+
+class Normal(NamedTuple):
+    """Limits and means, as (variables, rows), and a covariance, as (variables, variables, rows or 1)."""
+
+    lower: Tensor
+    upper: Tensor
+    mean: Tensor
+    cov: Tensor
+
+    def at(self, variable: int, rows: Tensor, value: Tensor) -> "Normal":
+        """With one variable seen as a point in some rows."""
+        lower, upper = (end[variable].set(pt.where(rows, value, end[variable])) for end in (self.lower, self.upper))
+        return self._replace(lower=lower, upper=upper)
+
+
+class Counted(NamedTuple):
+    variable: int
+    nodes: int
+    y: Tensor  # Negative where it is unseen.
+
+
+type LogMass = Callable[[Normal], Tensor]
+
+
+def with_counts(log_mass: LogMass, normal: Normal, counts: Sequence[Counted]) -> Tensor:
+    """Each row's nodes lie about its own mode, which a large count makes far narrower than the error's density."""
+    if not counts:
+        return log_mass(normal)
+    (j, size, y), *others = counts
+    centre, sd = map(disconnected_grad, _locate(log_mass, normal, counts))
+    points, weights = hermegauss(size)
+    log_rate = centre + sd * points[:, None]
+
+    def repeat(x: Tensor) -> Tensor:
+        copies = x[..., None, :] + pt.zeros_like(log_rate)
+        return x if x.type.shape[-1] == 1 else copies.reshape((*x.type.shape[:-1], -1))
+
+    inner = Normal(*map(repeat, normal)).at(j, repeat(y) >= 0, log_rate.ravel())
+    rest = with_counts(log_mass, inner, [item._replace(y=repeat(item.y)) for item in others]).reshape(log_rate.shape)
+    poisson = y * log_rate - pt.exp(log_rate) - pt.gammaln(abs(y) + 1)
+    log_weights = pt.log(sd) + (np.log(weights) + points**2 / 2)[:, None]
+    return log_sum(rest + pt.where(y >= 0, poisson + log_weights, -np.log(size)))
+
+
+def _mode(y: Tensor, mean: Tensor, variance: Tensor) -> Tensor:
+    """Of the log rate, under this normal and the count."""
+    return log_omega(mean + variance * abs(y) + pt.log(variance)) - pt.log(variance)
+
+
+def _as_normal(normal: Normal, count: Counted, log_rate: Tensor) -> Normal:
+    """The count as the noisy normal reading of its log rate that matches its likelihood near this value."""
+    noise, place = pt.exp(-log_rate), np.diag(np.eye(normal.cov.type.shape[0])[count.variable])
+    seen = normal.at(count.variable, count.y >= 0, log_rate + count.y * noise - 1)
+    return seen._replace(cov=normal.cov + place[:, :, None] * noise)
+
+
+def _locate(log_mass: LogMass, normal: Normal, counts: Sequence[Counted]) -> tuple[Tensor, Tensor]:
+    """The first log rate's mean and standard deviation, roughly, given all that was seen."""
+    (count, *others), j = counts, counts[0].variable
+    for other in others:
+        k = other.variable
+        normal = _as_normal(normal, other, _mode(other.y, normal.mean[k], normal.cov[k, k]))
+
+    def mean_given(seen: Normal, tilt: Tensor = 0.0) -> Tensor:
+        mean = (normal.mean + tilt * normal.cov[j]).copy()
+        return mean[j] + (normal.cov[j] * pt.grad(log_mass(seen._replace(mean=mean)).sum(), mean)).sum(axis=0)
+
+    def moments(seen: Normal, precision: Tensor) -> tuple[Tensor, Tensor]:
+        """Weighting by an exponential moves a mean by the variance."""
+        mean, tilt = mean_given(seen), 0.1 * pt.sqrt(precision)
+        return mean, (mean_given(seen, tilt) - mean) / tilt
+
+    mean, variance = moments(normal, 1 / normal.cov[j, j])
+    nearer = mean_given(_as_normal(normal, count, _mode(count.y, mean, variance)))
+    mean, variance = moments(_as_normal(normal, count, nearer), 1 / variance + pt.exp(nearer))
+    return mean, pt.sqrt(variance)

@@ -1,0 +1,137 @@
+"""Responses whose mean the latent variable sets: shares and counts."""
+
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+from scipy import special
+
+from bayesel.design import responses
+from bayesel.design.back_transforms import BackTransform
+from bayesel.design.columns import Label, numbers, rows_of
+from bayesel.errors import DataError, SpecificationError
+from bayesel.models.common.linear_part import LinearPart
+from bayesel.models.mixed.equations import Count, Equation, Fractional
+from bayesel.models.mixed.responses.process import Cell, Piece, Process, library
+from bayesel.results.contract import Columns
+
+_MOST_LEVELS, _MOST_TERMS = 50, 1000
+_LARGEST_RATE = 1e15  # Beyond it, a count is its rate to eight digits.
+
+
+class _Rate[E: Equation](Process[E]):
+    def _read(self, rows: pd.DataFrame) -> NDArray:
+        if not np.ptp(values := self.read_column(rows)):
+            raise DataError(f"Response {self.formula.response_name!r} is {values[0]:g} in every row that can be used.")
+        return values
+
+    def write(self, values: NDArray) -> Columns:
+        return responses.write_numbers(self.formula, values)
+
+    @property
+    def _mean(self) -> float:
+        return float(np.average(self.seen[self.applies], weights=self._sample.weights[self.applies]))
+
+
+class Share(_Rate[Fractional]):
+    fixed_sigma = 1.0
+
+    def read_column(self, rows: pd.DataFrame) -> NDArray:
+        values = numbers(responses.response(self.formula, rows))
+        if (outside := (values < 0) | (values > 1)).any():
+            raise DataError(
+                f"Response {self.formula.response_name!r} must lie from 0 to 1, but does not in "
+                f"{rows_of(rows, outside)}. Divide a percentage by 100."
+            )
+        return values
+
+    def _check(self) -> None:
+        self.part.warn_of_separation(self.seen > 0, self.seen < 1, repr(self.formula.response_name))
+
+    def _stand_in(self) -> NDArray:
+        level = special.ndtri(self._mean)
+        return level + (self.seen - self._mean) * np.exp(level**2 / 2) * np.sqrt(2 * np.pi)
+
+    def encode(self, values: NDArray, frame: pd.DataFrame) -> Cell:
+        far, xp = np.full((1, len(frame)), np.inf), library(values)
+        share, known = xp.where(xp.isnan(values), 0.0, values), (~xp.isnan(values)).astype("float64")
+        return Cell(-far, far, {f"share{self.first}": share, f"has_share{self.first}": known})
+
+    def observe(self, latent: NDArray, frame: pd.DataFrame, cuts: NDArray, rng: np.random.Generator) -> NDArray:
+        """The simulator gives the latent variable without a part of its own error, in units of that part."""
+        return special.ndtr(latent[0])
+
+    def pieces(self, frame: pd.DataFrame, for_mean: bool) -> list[Piece]:
+        return [Piece(y, y, self.encode(np.full(len(frame), y), frame)) for y in (0.0, 1.0) if for_mean]
+
+    def check_role(self, role: str) -> None:
+        raise SpecificationError(
+            f"The model gives the share {self.name!r} a mean but no distribution, so it cannot be given=, lie between= "
+            "limits, be imputed, or respond under direct=False."
+        )
+
+
+class Counting(_Rate[Count]):
+    def read_column(self, rows: pd.DataFrame) -> NDArray:
+        values = numbers(responses.response(self.formula, rows))
+        if (bad := (values < 0) | (values % 1 > 0)).any():
+            raise DataError(
+                f"Response {self.formula.response_name!r} is negative or fractional in {rows_of(rows, bad)}, which a "
+                "count cannot be. For a rate, model the count with offset(log(exposure))."
+            )
+        return values
+
+    def _check(self) -> None:
+        self.part.warn_of_zeros(self.seen > 0, self.applies)
+
+    @cached_property
+    def part(self) -> LinearPart:
+        offset, weights = self.design.training.offset, self._sample.weights * self.applies
+        logs = np.log(np.nan_to_num(self.seen) + min(self._mean, 0.5))
+        if offset is not None:  # Small counts are too noisy to take the offset back out of.
+            share = np.nan_to_num(self.seen / (self.seen + 1))
+            logs += (1 - share) * (offset - np.average(offset, weights=weights))
+        return self._part(logs, 1.0, None)
+
+    def encode(self, values: NDArray, frame: pd.DataFrame) -> Cell:
+        far, xp = np.full((1, len(frame)), np.inf), library(values)
+        return Cell(-far, far, {f"count{self.first}": xp.where(xp.isnan(values), -1, values).astype("int64")})
+
+    def observe(self, latent: NDArray, frame: pd.DataFrame, cuts: NDArray, rng: np.random.Generator) -> NDArray:
+        with np.errstate(over="ignore"):
+            is_small = (rate := np.exp(latent[0])) < _LARGEST_RATE
+        return np.where(is_small, rng.poisson(np.where(is_small, rate, 0)), rate)
+
+    def read_value(self, value: Label) -> NDArray:
+        if not (isinstance(value, int | float | np.number) and value >= 0 and value % 1 == 0):
+            raise SpecificationError(f"Response {self.name!r} takes a count, not {value!r}.")
+        return np.array([float(value)])
+
+    def back_transform(self, wanted: bool) -> BackTransform:
+        if wanted:
+            raise SpecificationError(f"The mean of {self.name!r} is a count already, so there is nothing to undo.")
+        return BackTransform(exponentials=((1.0, 1.0),))
+
+    @property
+    def _levels(self) -> int:
+        return int(min(np.nanmax(self.seen), _MOST_LEVELS)) + 1
+
+    @property
+    def rest(self) -> Label:  # type: ignore[override]
+        return f"{self._levels}+"
+
+    def pieces(self, frame: pd.DataFrame, for_mean: bool) -> list[Piece]:
+        if for_mean:
+            return [Piece("all", None, self.unseen(frame))]
+        return [Piece(y, y, self.encode(np.full(len(frame), float(y)), frame)) for y in range(self._levels)]
+
+    def nodes(self, frame: pd.DataFrame, mean: NDArray, sd: NDArray, count: int) -> tuple[NDArray, NDArray]:
+        if (top := 10 + 1.5 * np.nanmax(np.exp(mean + 4.5 * sd))) > _MOST_TERMS:
+            raise SpecificationError(f"The count {self.name!r} has too many outcomes to respond. Use direct=True.")
+        values = np.arange(top)[:, None] + np.zeros(len(frame))
+        return values, np.zeros_like(values)
+
+    def check_role(self, role: str) -> None:
+        if role == "between":
+            raise SpecificationError(f"between= does not apply to the count {self.name!r}. Ask for 'probabilities'.")
