@@ -16,6 +16,7 @@ from bayesel.errors import (
     SpecificationError,
 )
 from bayesel.kernels.points import GHK
+from bayesel.models.copula.model import Copula
 from bayesel.models.heckman.model import Heckman
 from bayesel.models.mixed.equations import (
     Continuous,
@@ -54,6 +55,7 @@ __all__ = [
     "Bounds",
     "Continuous",
     "ConvergenceWarning",
+    "Copula",
     "CopulaSieve",
     "Count",
     "DataError",

@@ -58,6 +58,7 @@ def test_in_a_users_model():
         encode([1, np.nan], [True, True])
 
 
+@pytest.mark.slow
 def test_bambi_and_heckman_agree_on_mroz_given_the_same_priors():
     mroz, formulas = bs.load_data("mroz"), ("inlf ~ educ + kidslt6 + age", "lwage ~ educ")
     mroz[["educ", "age"]] = (mroz[["educ", "age"]] - [12, 42]) / [2, 8]
@@ -98,7 +99,7 @@ def test_bambi_builds_splines_and_gaussian_processes_in_either_equation():
 
 def test_bambi_predicts_the_population_s_outcome():
     model = bmb.Model(**bs.bambi_heckman("s ~ x + z", "y ~ x", DATA))
-    tree = model.fit(150, 150, chains=1, random_seed=1, progressbar=False, nuts_sampler="pymc", **UNCOMPILED)
+    tree = model.fit(150, 150, chains=1, random_seed=1, progressbar=False, inference_method="pymc", **UNCOMPILED)
     expected = fitted("continuous").predict("population", DATA.head(2).assign(x=[0.0, 1.0])).estimate
     for target in ("mean", "observed"):
         found = bmb.interpret.predictions(model, tree, {"x": [0.0, 1.0]}, target=target)

@@ -31,6 +31,7 @@ class BackTransform:
     slope: float = 0.0
     exponentials: Exponentials = ()
 
+    @np.errstate(over="ignore")
     def __call__[T: NDArray](self, y: T) -> T:
         """Of an array or a tensor."""
         parts = (weight * np.float64(math.e) ** (rate * y) for weight, rate in self.exponentials)

@@ -131,7 +131,7 @@ def _explain_absence(name: Label, frame: pd.DataFrame) -> str:
         return "That name is among the first rows, so a title may stand above the header: try skiprows= or header=."
     if name in frame.index.names:
         return "It is in the index: call reset_index() first."
-    return suggest(name, frame.columns)
+    return suggest(name, [header for header in frame.columns if not str(header).startswith("\0")])  # Not our own.
 
 
 def is_categorical(values: pd.Series) -> bool:

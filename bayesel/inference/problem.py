@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
+from itertools import product
 from typing import Literal, Self
 
 import numpy as np
@@ -114,11 +115,11 @@ class Problem:
     def posterior_modes(self, start: NDArray | None, search: bool) -> Sequence[tuple[Density, Mode]]:
         """With any group effects integrated out, roughly. Each comes with the density to sample near it.
 
-        The scales of hyperpriors are held, because the joint density can rise without end as they shrink.
+        The scales of hyperpriors are held where they are likely, since the joint density can rise without end as they shrink.
         """
         scales = [p for p in self.layout.of_kind("hyper") if self.layout.lower[p] == 0]
         pooled = replace(self, hierarchies=()) if self.hierarchies else self
-        modes = pooled.holding({p: self.layout.start[p] for p in scales}).modes("posterior", start, search)
+        modes = pooled.holding(pooled.likely_scales(scales, start)).modes("posterior", start, search)
         with threads():
             if scales:
                 whole = self.joint("posterior", modes[0].theta)
@@ -127,6 +128,23 @@ class Problem:
                 return [(mode.objective, mode) for mode in modes]
             held = np.isin(self.prior_space.free, scales)
             return groups.find_modes(modes[0], self.hierarchies, self.plan.detours if search else (), held)
+
+    def likely_scales(self, scales: Sequence[int], start: NDArray | None) -> dict[int, float]:
+        """Each in turn is doubled or halved while Laplace's approximation of its marginal posterior rises."""
+
+        def log_mass(values: Mapping[int, float]) -> float:
+            return (
+                self.holding(values).modes("posterior", start, False)[0].log_mass + np.log(list(values.values())).sum()
+            )
+
+        best = {p: float(self.layout.start[p]) for p in scales}
+        height = log_mass(best) if scales else 0.0
+        for p, factor in product(scales, (0.5, 2.0)):
+            while self.prior.lower[p] < best[p] * factor < self.prior.upper[p]:
+                if not (found := log_mass(trial := best | {p: best[p] * factor})) > height:
+                    break
+                best, height = trial, found
+        return best
 
     def check_fixed(self) -> None:
         """Refuse fixed values that are possible one by one, but not together."""

@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 from scipy import optimize, special
 
 from bayesel.likelihoods.copulas import AT, BELOW, Clayton, Copula, Event, Gaussian
+from bayesel.likelihoods.student_copula import Student
 from bayesel.ops.interpreter import Function, interpret
 
 
@@ -42,6 +43,9 @@ def draw_scores(copula: Copula, theta: NDArray, count: int, rng: np.random.Gener
         upper = np.zeros((copula.size, copula.size))
         upper[np.triu_indices(copula.size, 1)] = theta
         return np.linalg.cholesky(upper + upper.T + np.eye(copula.size)) @ rng.standard_normal((copula.size, count))
+    if isinstance(copula, Student):
+        t = draw_scores(Gaussian(), theta[:1], count, rng) * np.sqrt(theta[1] / rng.chisquare(theta[1], count))
+        return -np.sign(t) * special.ndtri(special.stdtr(theta[1], -np.abs(t)))
     if isinstance(copula, Clayton):
         # The log of a gamma of small shape, which would underflow if drawn directly.
         log_frailty = np.log(rng.gamma(1 / theta + 1, size=count)) - theta * rng.exponential(size=count)

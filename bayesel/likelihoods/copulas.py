@@ -3,7 +3,7 @@
 Every orthant is a sum of positive terms, never a difference such as 1 - u - v + C(u, v).
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import reduce
 from itertools import combinations
@@ -24,6 +24,7 @@ from bayesel.ops.logspace import (
     log_hazard,
     log_hit,
     log_softplus,
+    log_subtract,
     normal_score,
     softplus,
 )
@@ -47,6 +48,15 @@ class Event(NamedTuple):
     def hazard(self) -> Tensor:
         """log(-log u)"""
         return log_hazard(self.below, self.above)
+
+
+class Step(NamedTuple):
+    """Variable 1 lies between two quantiles. Where a row's step is the first or the last, that end is a stand-in."""
+
+    low: Event
+    high: Event
+    is_first: Tensor
+    is_last: Tensor
 
 
 @dataclass(frozen=True)
@@ -74,6 +84,15 @@ class Copula:
         turned = [event.mirrored() if event.variable in self.mirrored else event for event in events]
         return self._log_mass(theta, sorted(turned, key=lambda event: (AT, BELOW, ABOVE).index(event.side)))
 
+    def log_step(self, theta: Tensor, event: Event, step: Step) -> Tensor:
+        """The log probability of both: a difference of two orthants, on whichever side those are smaller."""
+        (below_low, below_high), (above_low, above_high) = (
+            [self.log_mass(theta, [event, end._replace(side=side)]) for end in step[:2]] for side in (BELOW, ABOVE)
+        )
+        from_below = step.is_first | (~step.is_last & (below_high < above_low))
+        larger, smaller = pt.where(from_below, below_high, above_low), pt.where(from_below, below_low, above_high)
+        return log_subtract(larger, pt.where(step.is_first | step.is_last, -np.inf, smaller))
+
     def tau(self, theta: Tensor) -> Tensor:
         return -self._tau(theta) if len(self.mirrored) == 1 else self._tau(theta)
 
@@ -88,6 +107,19 @@ class Copula:
 def _conditional(hazard: Tensor, side: int) -> Tensor:
     """From the log of minus the log of a conditional distribution function."""
     return -pt.exp(hazard) if side == BELOW else log_hit(hazard)
+
+
+def rectangle(event: Event, step: Step, score: Callable[[Event], Tensor]) -> tuple[Tensor, Tensor]:
+    """The lower and the upper limits of both variables, on the scale of these scores."""
+    edge, low, high = score(event), score(step.low), score(step.high)
+    far = pt.zeros_like(edge) + np.inf
+    lower = pt.stack([edge if event.side == ABOVE else -far, pt.where(step.is_first, -np.inf, low)])
+    return lower, pt.stack([far if event.side == ABOVE else edge, pt.where(step.is_last, np.inf, high)])
+
+
+def correlation(theta: Tensor) -> Tensor:
+    """(2, 2, 1)"""
+    return np.eye(2)[:, :, None] + (1 - np.eye(2))[:, :, None] * theta
 
 
 class Gaussian(Copula):
@@ -106,6 +138,10 @@ class Gaussian(Copula):
         return sum(
             margins, normal_logprob(lower, upper, pt.zeros_like(lower), corr, len(events) - len(margins), self.ghk)
         )
+
+    def log_step(self, theta: Tensor, event: Event, step: Step) -> Tensor:
+        lower, upper = rectangle(event, step, lambda end: normal_score(end.below, end.above))
+        return normal_logprob(lower, upper, pt.zeros_like(lower), correlation(theta), 2, self.ghk)
 
     def _tau(self, theta: Tensor) -> Tensor:
         return pt.arcsin(theta) * (2 / np.pi)

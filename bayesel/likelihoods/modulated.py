@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from bayesel.errors import DataError
 from bayesel.kernels.modulated import POSITIVE, modulated_logprob
-from bayesel.likelihoods.families import FAMILIES, LINKS, MECHANISMS, Law
+from bayesel.likelihoods.families import FAMILIES, MECHANISMS, Law, law_of
 from bayesel.likelihoods.measures import Measure
 from bayesel.likelihoods.normal_system import Tensors
 from bayesel.ops.interpreter import Function, interpret
@@ -41,11 +41,7 @@ class Modulation:
         return pt.where(unseen, closed, self.joint(law, index[0], slope, pt.where(unseen, 1.0, y), 1.0)[0])
 
     def law(self, index: Tensor, shared: Tensors, data: Tensors) -> Law:
-        if log_chances := LINKS[self.link].log_chances:
-            success, failure = log_chances(index)
-            return Law(success, failure, data["trials"] * pt.exp(success), data["trials"])
-        second = pt.zeros_like(index) + shared.get("extra", 1.0)
-        return Law(index, second, pt.exp(index) if self.link == "log" else index, data["trials"])
+        return law_of(self.family, self.link, index, shared, data["trials"])
 
     def slope(self, law: Law, shared: Tensors) -> Tensor:
         return shared["alpha"] / law.mean if self.scaled else shared["alpha"] + pt.zeros_like(law.mean)
@@ -123,8 +119,8 @@ def draw_outcomes(
     rng: np.random.Generator,
 ) -> tuple[NDArray, NDArray]:
     """Outcomes, and whether each is seen. The arguments are vectors of one length."""
-    law_of, chance_of = _law_and_chance(model)
-    first, second, mean = law_of(tau, index, alpha, extra, trials)
+    parameters_of, chance_of = _law_and_chance(model)
+    first, second, mean = parameters_of(tau, index, alpha, extra, trials)
     try:
         y = FAMILIES[model.family].draw(Law(first, second, mean, trials), rng).astype(float)
     except ValueError as error:

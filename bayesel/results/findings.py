@@ -353,6 +353,15 @@ class Chains(Uncertain):
     def label(self) -> str:
         return self.sampler
 
+    def warn_of_additions(self) -> None:
+        """Before fitting the model again in their place."""
+        if self.sampler != "NUTS":
+            warn(
+                f"These {self.sampler} came through posterior_from(), but a refit is of the bayesel model alone. It lacks "
+                "anything that you added to pymc_model.",
+                BayeselWarning,
+            )
+
     @cached_property
     def draws(self) -> NDArray:
         """(parameter, chain, draw), with the derived quantities last."""
@@ -363,7 +372,7 @@ class Chains(Uncertain):
         """(draw, parameter), with the chains end to end."""
         return self.thetas.reshape(-1, self.thetas.shape[-1])
 
-    @property
+    @cached_property
     def centre(self) -> NDArray:
         return self.flat.mean(axis=0)
 

@@ -23,9 +23,9 @@ from bayesel.errors import (
     warn,
 )
 from bayesel.parallel import tracked
-from bayesel.results import arviz_groups, prior_checks
+from bayesel.results import arviz_groups, leave_out, prior_checks
 from bayesel.results.contract import HasCore, core_of, vary
-from bayesel.results.findings import Chains, describe, findings_of
+from bayesel.results.findings import Chains, describe, findings_of, refuse_survey
 from bayesel.results.fit import Fit
 from bayesel.results.imputation import imputed_frame
 from bayesel.results.modes import find_modes
@@ -109,21 +109,22 @@ class Posterior(Fit[Chains]):
             `idata`. The variable is ``log_likelihood["observed"]``, with one entry for each row in use.
         """
         if "log_likelihood" not in self._tree.children:
-            rows = self._core.problem.likelihood
-            values = self._findings.each_draw(lambda theta: rows.weights * rows.values(theta))
+            values = leave_out.log_likelihoods(self._findings, self._core.problem.likelihood)
             self._tree["log_prior"] = self._log_prior
             self._tree["log_likelihood"] = arviz_groups.labelled(
                 arviz_groups.sample_group({"observed": values}), self._core
             )
         return self._tree
 
-    def loo(self, **options: Any) -> "arviz.ELPDData":
+    def loo(self, by: str | None = None, **options: Any) -> "arviz.ELPDData":
         """Estimate predictive accuracy by leaving out each row in turn, with Pareto-smoothed importance sampling.
 
         Parameters
         ----------
+        by : str, optional
+            A column whose groups are left out whole, with any effects of their own integrated out.
         **options
-            For ``arviz.loo``.
+            For ``arviz.loo``. On large data, any but ``pointwise`` and ``reff`` needs all rows in memory at once.
 
         Returns
         -------
@@ -131,6 +132,11 @@ class Posterior(Fit[Chains]):
         """
         import arviz
 
+        refuse_survey(self._core, "loo()", "wald() on the result of mle()")
+        if by is not None:
+            return leave_out.by_group(self._findings, by, options)
+        if len(self._findings.flat) * self.nobs > _MOST_UNASKED and options.keys() <= {"pointwise", "reff"}:
+            return leave_out.by_blocks(self._findings, **options)
         return arviz.loo(self.add_log_likelihood(), **options)
 
     def prior_sensitivity(self, **options: Any) -> pd.DataFrame:
@@ -178,6 +184,7 @@ class Posterior(Fit[Chains]):
             if found.chains is not None:
                 return Posterior(model, found.chains)
             warn(f"Refitted under the new priors, because reweighting is not reliable: {found.reason}.", BayeselWarning)
+            self._findings.warn_of_additions()
             size = dict(zip(("chains", "draws"), self._findings.thetas.shape, strict=False))
             chains = findings_of(model.fit(random_seed=rng, **size | options))
             return Posterior(model, replace(chains, pareto_k=found.pareto_k, notes=chains.notes + notes_so_far()))

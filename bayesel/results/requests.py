@@ -87,6 +87,7 @@ def _read_between(between: Sequence[Limit]) -> tuple[Limit, Limit]:
 def predictor(fit: Uncertain, request: Request, frame: pd.DataFrame, strict: bool) -> Predictor:
     """The model's own, with joint cells and averages over groups added."""
     core, frame = fit.core, as_new_groups(fit.core, request, frame)
+    request = replace(request, around=fit.centre) if request.around is None else request
     found = _joint(core, request, frame, strict) if request.joint else core.predictor(request, frame, strict)
     return replace(found, function=over_new_groups(fit, request, found.function, found.log_mass))
 

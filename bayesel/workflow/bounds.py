@@ -198,7 +198,8 @@ def _bounds(method: str, ends: Sequence[tuple[float, NDArray]], sample: Sample, 
     clusters, is_sampled = sample.clusters(cluster), sample.has_sampling_weights
     counts = np.sqrt(sample.weights) if clusters is None and not is_sampled else sample.weights
     errors = np.linalg.norm(spread_of_total(np.array([influence for _, influence in ends]) * counts, clusters), axis=1)
-    spread = "robust" if is_sampled else "asymptotic"
+    spread = "robust, for sampling weights" if is_sampled else "asymptotic"
+    spread += ", with weights as frequencies" if sample.weighted_by and not is_sampled else ""
     if clusters is not None:
         spread = f"cluster, by {cluster!r} ({len(clusters):,} clusters)"
     lower, upper = (float(value) for value, _ in ends)

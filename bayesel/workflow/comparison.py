@@ -1,17 +1,18 @@
 """Compare fits of the same data."""
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from bayesel.errors import ConvergenceWarning, DataError, SpecificationError, warn
+from bayesel.errors import ConvergenceWarning, DataError, SpecificationError, listing, warn
 from bayesel.results.coefficients import ChiSquaredTest
 from bayesel.results.contract import Core, core_of
 from bayesel.results.estimate import Estimate
-from bayesel.results.findings import findings_of
+from bayesel.results.findings import findings_of, refuse_survey
+from bayesel.results.leave_out import with_pointwise
 from bayesel.results.posterior import Posterior
 
 
@@ -30,12 +31,13 @@ def lr_test(small: Estimate, large: Estimate) -> ChiSquaredTest:
     if not all(isinstance(fit, Estimate) and findings_of(fit).method == "mle" for fit in (small, large)):
         raise SpecificationError("lr_test() takes two results of mle().")
     inner, outer = findings_of(small), findings_of(large)
-    _check_same_data({"small": inner.core, "large": outer.core})
+    if any(jacobian.any() for jacobian in _log_jacobians({"small": inner.core, "large": outer.core}).values()):
+        raise DataError("'small' and 'large' have different responses: one is in logs and the other in levels.")
     if outer.free <= inner.free:
         raise SpecificationError(
             f"The second model must have more free parameters than the first, but has {outer.free} to {inner.free}."
         )
-    (outer if outer.is_robust else inner).check_likelihood("lr_test()", "wald()")
+    (outer if outer.is_robust or outer.core.sample.survey else inner).check_likelihood("lr_test()", "wald()")
     statistic = 2 * (large.loglik - small.loglik)
     if statistic < -1e-6 or not (small.converged and large.converged):
         message = "The test is not valid: a fit did not converge, or the larger model fits worse and so does not nest"
@@ -43,38 +45,71 @@ def lr_test(small: Estimate, large: Estimate) -> ChiSquaredTest:
     return ChiSquaredTest(statistic, outer.free - inner.free)
 
 
-def compare(fits: Mapping[str, Posterior], **options: Any) -> pd.DataFrame:
-    """Rank posteriors by leave-one-out predictive accuracy.
+def compare(fits: Mapping[str, Posterior] | Mapping[str, Estimate], **options: Any) -> pd.DataFrame:
+    """Rank posteriors by leave-one-out predictive accuracy, or estimates by AIC and BIC.
+
+    Where some fits model a response and others its log, all are put on the scale of the response itself.
 
     Parameters
     ----------
     fits : dict
-        Two or more posteriors, by name, of any of the models.
+        Two or more results of ``fit()``, or of ``mle()``, by name, of any of the models.
     **options
-        For ``arviz.compare``.
+        For posteriors: ``by``, as for `Posterior.loo`, and the options of ``arviz.compare``.
 
     Returns
     -------
     pandas.DataFrame
-        ArviZ's table, best first.
+        Best first. For posteriors, it is ArviZ's table. For estimates, it has ``rank``, ``loglik``, ``parameters``,
+        ``aic``, ``bic``, how far each of those two is from its best, and ``converged``.
 
     Raises
     ------
     DataError
-        If the fits have different rows or weights, or see their responses differently: in bands and exactly, say,
-        or in logs and in levels. Their likelihoods are then not on one scale.
+        If the fits have different rows or weights, or see their responses differently: in bands and exactly, say.
+        Their likelihoods are then not on one scale.
     """
+    kinds = {type(fit) for fit in fits.values()} if isinstance(fits, Mapping) and len(fits) > 1 else set()
+    if kinds not in ({Posterior}, {Estimate}):
+        raise SpecificationError("compare() takes a dict of two or more results: all of fit(), or all of mle().")
+    cores = {name: core_of(fit.model) for name, fit in fits.items()}
+    for core in cores.values():
+        refuse_survey(core, "compare()", "wald() on the result of mle()")
+    compared: Any = _by_criteria if kinds == {Estimate} else _by_loo
+    return compared(fits, _log_jacobians(cores), options)
+
+
+def _by_loo(fits: Mapping[str, Posterior], jacobians: Mapping[str, NDArray], options: dict[str, Any]) -> pd.DataFrame:
     import arviz
 
-    if not (isinstance(fits, Mapping) and len(fits) > 1 and all(isinstance(fit, Posterior) for fit in fits.values())):
-        raise SpecificationError(
-            "compare() takes a dict of two or more results of fit(). For mle(), see aic and lr_test()."
-        )
-    _check_same_data({name: core_of(fit.model) for name, fit in fits.items()})
-    return arviz.compare({name: fit.loo(pointwise=True) for name, fit in fits.items()}, **options)
+    by, found = options.pop("by", None), {}
+    for name, fit in fits.items():
+        own, clusters = fit.loo(by, pointwise=True), core_of(fit.model).sample.clusters(by)
+        shift = jacobians[name] if clusters is None else np.bincount(clusters.codes, jacobians[name])
+        found[name] = with_pointwise(own, own.elpd_i + shift) if shift.any() else own
+    return arviz.compare(found, **options)
 
 
-def _check_same_data(cores: Mapping[str, Core]) -> None:
+def _by_criteria(
+    fits: Mapping[str, Estimate], jacobians: Mapping[str, NDArray], options: dict[str, Any]
+) -> pd.DataFrame:
+    if options or any(findings_of(fit).method != "mle" for fit in fits.values()):
+        raise SpecificationError("For estimates, compare() takes results of mle(), not of map(), and no options.")
+    rows = {}
+    for name, fit in fits.items():
+        found, shift = findings_of(fit), jacobians[name].sum()
+        found.check_likelihood("compare()", "wald()")
+        rows[name] = {"loglik": fit.loglik + shift, "parameters": found.free}
+        rows[name] |= {key: value - 2 * shift for key, value in found.criteria.items()}
+    table = pd.DataFrame(list(rows.values()), list(rows))
+    table = table.join((table - table.min())[["aic", "bic"]].add_suffix("_diff"))
+    table = table.assign(converged=[fit.converged for fit in fits.values()]).sort_values("aic", kind="stable")
+    table.insert(0, "rank", range(len(table)))
+    return table
+
+
+def _log_jacobians(cores: Mapping[str, Core]) -> dict[str, NDArray]:
+    """What to add to each row's weighted log-likelihood, for all to be of the same responses."""
     (first, reference), *others = cores.items()
     for name, core in others:
         rows = [len(item.sample.frame) for item in (reference, core)]
@@ -85,26 +120,50 @@ def _check_same_data(cores: Mapping[str, Core]) -> None:
             )
         if not np.array_equal(reference.sample.weights, core.sample.weights):
             raise DataError(f"{first!r} and {name!r} weight their rows differently.")
-        if _responses(reference) != _responses(core):
-            raise DataError(
-                f"{first!r} and {name!r} have different responses, or observe them differently (in bands or exactly, "
-                "in logs or in levels), so their likelihoods cannot be compared."
-            )
+    responses = {name: _responses(core) for name, core in cores.items()}
+    for levels in responses.values():
+        found = {name: x for name, own in responses.items() if (x := _log_jacobian(own, levels)) is not None}
+        if len(found) == len(cores):
+            return {name: jacobian * reference.sample.weights for name, jacobian in found.items()}
+    raise DataError(
+        f"{listing(cores)} have different responses, or observe them differently (in bands or exactly, say), so their "
+        "likelihoods cannot be compared. An exact response may be in logs or in levels, but in no other units."
+    )
 
 
-def _responses(core: Core) -> list[bytes]:
-    """What the likelihood is of, whatever its names and codes: exact values, and a partition of the other rows."""
+class _Response(NamedTuple):
+    """What a likelihood is of, whatever its names and codes: exact values, and a partition of the other rows."""
+
+    values: NDArray
+    partition: NDArray
+
+
+def _responses(core: Core) -> list[_Response]:
     merged: dict[str, tuple[NDArray, NDArray]] = {}
     for item in core.observed().values():
-        values, exact = merged.get(
-            item.column, (item.values, np.zeros(len(item.values), bool))
-        )  # Regimes share a column.
+        # Regimes share a column.
+        values, exact = merged.get(item.column, (item.values, np.zeros(len(item.values), bool)))
         merged[item.column] = np.where(np.isnan(item.values), values, item.values), exact | item.exact
-    return sorted(
-        np.r_[
-            np.where(exact, values, 0.0) + 0.0,
-            exact,
-            pd.factorize(np.where(exact, np.nan, values))[0],
-        ].tobytes()
+    return [
+        _Response(
+            np.where(exact, values, np.nan), np.where(exact, -2, pd.factorize(np.where(exact, np.nan, values))[0])
+        )
         for values, exact in merged.values()
-    )
+    ]
+
+
+@np.errstate(all="ignore")
+def _log_jacobian(own: Sequence[_Response], levels: Sequence[_Response]) -> NDArray | None:
+    """None, unless each response is one of the others or its log. A log may have been stored in single precision."""
+    total, waiting = np.zeros(len(own[0].values)), dict(enumerate(levels))
+    for values, partition in own:
+        for key, other in waiting.items():
+            is_same = np.array_equal(values, other.values, equal_nan=True)
+            is_log = np.allclose(values, np.log(other.values), 1e-6, 1e-6, equal_nan=True)
+            if np.array_equal(partition, other.partition) and (is_same or is_log):
+                total -= 0.0 if is_same else np.nan_to_num(values)
+                del waiting[key]
+                break
+        else:
+            return None
+    return None if waiting else total

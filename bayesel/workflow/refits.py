@@ -123,7 +123,7 @@ def refit_priors(
     dict
         A fit for each label, ready for `table` or `compare`.
     """
-    source, model = (model, cast(Model, model.model)) if isinstance(model, Posterior) else (None, model)
+    given, model = (model, cast(Model, model.model)) if isinstance(model, Posterior) else (None, model)
     _check_model(model)
     check_choice("method", method, ("fit", "map"))
     check_choice("value of reweight", reweight, (True, False))
@@ -131,7 +131,7 @@ def refit_priors(
         raise SpecificationError("priors must map a label to each set of priors, as in {'default': None, ...}.")
     models = {label: vary(model, priors=prior) for label, prior in priors.items()}
     refit, rng = _refit(method, options, executor), generator(random_seed)
-    fits: dict[str, Posterior | Estimate] = {}
+    fits, source = dict[str, Posterior | Estimate](), given
     if method == "fit" and reweight and models:
         if source is None or options:  # Options such as draws= would not hold for a posterior that is there already.
             first = next(iter(models))
@@ -143,6 +143,8 @@ def refit_priors(
             if found.chains is not None:
                 fits[label] = Posterior(models[label], found.chains)
                 _pass_on(label, caught)
+    if given is not None and (source is not given or len(fits) < len(models)):
+        findings_of(given).warn_of_additions()
     fits |= refit.run({label: item for label, item in models.items() if label not in fits}, rng, executor, progressbar)
     return {label: fits[label] for label in models}
 

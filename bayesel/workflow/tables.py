@@ -189,7 +189,8 @@ def _matches(pattern: str, names: Sequence[str], columns: Sequence[_Column]) -> 
 
     def is_named(name: str) -> bool:
         variable, _, inner = name.removesuffix("]").partition("[")
-        return any(re.fullmatch(wildcard, text) for text in (name, variable, inner, *name.split(", ")))
+        parts = [text for part in name.split(", ") for text in (part, part.partition("[")[0])]
+        return any(re.fullmatch(wildcard, text) for text in (name, variable, inner, *parts))
 
     def is_term(term: str) -> bool:
         variable, _, inner = term.removesuffix("]").partition("[")

@@ -18,6 +18,7 @@ REFERENCE = Path(__file__).parent.parent / "reference"
 MROZ_WORKS = "inlf ~ nwifeinc + educ + exper + expersq + age + kidslt6 + kidsge6"
 MROZ_HOURS = "hours ~ nwifeinc + educ + exper + expersq + age + kidslt6 + kidsge6"
 WOMEN_WORK = "works ~ married + children + education + age"
+PATIENT = "age + female + educ + blhisp + totchr + ins"
 UNION = "union ~ south + black + tenure"
 
 
@@ -259,3 +260,179 @@ def sieve_reduces_to_heckman():
 def latent_regressor_auto():
     equations = [bs.Probit("foreign ~ mpg"), bs.Continuous("price ~ latent(foreign)")]
     return bs.MixedProcess(equations, read("auto"))
+
+
+# Group effects, integrated out by maximum likelihood
+
+
+def random_probit_union():
+    """Half of the men never join, so their integrands are far from normal and need many nodes."""
+    formula = "union ~ educ + black + hisp + exper + married + (1 | nr)"
+    return bs.MixedProcess([bs.Probit(formula)], wooldridge.data("wagepan"))
+
+
+def random_linear_slopes():
+    return bs.MixedProcess([bs.Continuous("Reaction ~ Days + (Days | Subject)")], read("sleepstudy"))
+
+
+def random_linear_nested():
+    """Years within 48 states within 9 regions. A region has up to 136 rows."""
+    df = read("produc")
+    df = df.assign(**{f"l{column}": np.log(df[column]) for column in ["gsp", "pc", "emp", "hwy", "water", "util"]})
+    formula = "lgsp ~ lpc + lemp + lhwy + lwater + lutil + unemp + (1 | region / state)"
+    return bs.MixedProcess([bs.Continuous(formula)], df)
+
+
+def random_tobit():
+    """Incomplete rows leave firms with one, two or three years, and some with none."""
+    formula = "hrsemp ~ grant + lemploy + union + d88 + d89 + (1 | fcode)"
+    return bs.MixedProcess([bs.Tobit(formula, lower=0)], wooldridge.data("jtrain"))
+
+
+def random_heckman():
+    """Medical spending over one to five years a person. Some people never spend, and so have no outcome row."""
+    common = "logc + disea + female + child"
+    selection = f"binexp ~ {common} + idp + black + (1 | person)"
+    return bs.Heckman(selection, f"lnmeddol ~ {common} + (1 | person)", read("randhie_panel"))
+
+
+# Survey designs
+
+
+def survey_probit_cluster():
+    """Every school in 15 of California's 757 districts."""
+    survey = bs.Survey(weights="pw", psu="dnum", fpc="fpc")
+    return bs.MixedProcess([bs.Probit("met ~ ell + meals + mobility")], read("apiclus1"), survey=survey)
+
+
+def survey_heckman():
+    """Cholesterol, where blood was tested. PSUs are numbered from 1 within each stratum, and weights average 42,000."""
+    df = read("nhanes2011")
+    df = df.assign(tested=df.hdl.notna().astype(int), lhdl=np.log(df.hdl))
+    survey = bs.Survey(weights="weight", psu="psu", strata="stratum")
+    return bs.Heckman("tested ~ age + female + poverty + black", "lhdl ~ age + female + poverty", df, survey=survey)
+
+
+def survey_subset():
+    """Three of the 31 PSUs have no Mexican American, and a fourth no complete row. They count, with scores of zero."""
+    survey = bs.Survey(weights="weight", psu="psu", strata="stratum", subset="mexican")
+    return bs.MixedProcess([bs.Continuous("bmi ~ age + female + poverty")], read("nhanes2011"), survey=survey)
+
+
+# Simultaneous systems
+
+
+def simultaneous_mroz():
+    """Labour supply and the wage offer, each a regressor in the other."""
+    equations = [
+        bs.Continuous("hours ~ lwage + educ + age + kidslt6 + nwifeinc"),
+        bs.Continuous("lwage ~ hours + educ + exper + expersq"),
+    ]
+    return bs.MixedProcess(equations, wooldridge.data("mroz").query("inlf == 1"))
+
+
+def simultaneous_latent():
+    """Exactly identified, so its log-likelihood is the reduced form's. The probit's structural error has variance 1."""
+    equations = [
+        bs.Probit("inlf ~ latent(nwifeinc) + educ + age + kidslt6 + exper"),
+        bs.Continuous("nwifeinc ~ latent(inlf) + educ + age + kidslt6 + huseduc"),
+    ]
+    return bs.MixedProcess(equations, wooldridge.data("mroz"))
+
+
+# Shares, rankings and incomplete rows
+
+
+def fractional_401k():
+    """44% of the shares are exactly 1."""
+    df = wooldridge.data("401k")
+    df = df.assign(share=df.prate / 100, ltotempsq=df.ltotemp**2, agesq=df.age**2)
+    return bs.MixedProcess([bs.Fractional("share ~ mrate + ltotemp + ltotempsq + age + agesq + sole")], df)
+
+
+def ranked_game_iid():
+    """Six platforms ranked in full, so each row is a five-dimensional probability."""
+    platforms = ["PC", "Xbox", "PlayStation", "PSPortable", "GameCube", "GameBoy"]
+    ranking = bs.Ranked("rank ~ hours", alternatives=platforms, varying=["own"], covariance="iid")
+    return bs.MixedProcess([ranking], read("game"))
+
+
+def missing_sur():
+    """Rows lack responses, regressors or both. The 15 that are left in no equation are not counted."""
+    equations = [
+        bs.Continuous("lwage ~ educ + exper + black + married + libcrd14"),
+        bs.Continuous("IQ ~ educ + black + motheduc + libcrd14"),
+        bs.Continuous("KWW ~ educ + age + black + fatheduc + libcrd14"),
+    ]
+    return bs.MixedProcess(equations, wooldridge.data("card"), missing="equation")
+
+
+def _ambulatory(**options):
+    df = read("ambulatory")
+    df["spends"] = df.ambexp > 0
+    return bs.Copula(f"spends ~ {PATIENT} + income", f"ambexp ~ {PATIENT}", df, **options)
+
+
+# Copula selection
+
+
+def copula_normal_frank():
+    """A second mode, with theta of the other sign, is 11.6 lower."""
+    selection = "binexp ~ logc + idp + lpi + disea + linc + educdec + xage + female + child + black"
+    outcome = "lnmeddol ~ logc + physlm + disea + linc + xage + female + child + black"
+    return bs.Copula(selection, outcome, read("randhie"), copula="frank")
+
+
+def copula_lognormal_t():
+    """The log-likelihood is that of the dollars, not of their logs. Unselected rows hold zeros."""
+    return _ambulatory(family="lognormal", copula="t", fixed={"nu": 5})
+
+
+def copula_gamma_clayton():
+    """270 turns the selection's error over. The other three rotations are about 61 lower."""
+    return _ambulatory(family="gamma", copula="clayton", rotation=270)
+
+
+def copula_negativebinomial_gaussian():
+    """Counts up to 80, and theta is -0.9."""
+    df = wooldridge.data("smoke")
+    df["smoker"] = df.cigs > 0
+    selection = "smoker ~ educ + age + agesq + restaurn + lcigpric"
+    return bs.Copula(selection, "cigs ~ educ + age + agesq + lincome + white", df, family="negativebinomial")
+
+
+def copula_bernoulli_gumbel():
+    df = read("womenwk")
+    df = df.assign(works=df.wage.notna(), high=(df.wage > 20).astype(float).where(df.wage.notna()))
+    selection = "works ~ married + children + education + age"
+    return bs.Copula(selection, "high ~ education + age", df, family="bernoulli", link="probit", copula="gumbel")
+
+
+# Copula treatment
+
+
+def copula_treatment_gamma():
+    selection, outcome = "union ~ south + black + tenure", "wage ~ age + grade + smsa + black + tenure + union"
+    return bs.Copula(selection, outcome, read("union3"), family="gamma", copula="frank", treatment=True)
+
+
+def copula_treatment_poisson():
+    """One count is so far out that F(y) - F(y - 1) keeps no digits. Work from the upper tail."""
+    common = "workschl + size + dist + smsa + fulltime + distnod + realinc"
+    selection, outcome = f"car ~ {common} + adults", f"trips ~ {common} + weekend + car"
+    return bs.Copula(selection, outcome, read("trips"), family="poisson", treatment=True)
+
+
+# Counts with a normal error
+
+
+def count_heckpoisson():
+    """Only the trips of households with a car are used."""
+    outcome = bs.Count("trips ~ workschl + size + realinc + weekend")
+    return bs.Heckman("car ~ smsa + distnod + realinc + adults", outcome, read("trips"))
+
+
+def count_alone():
+    """Counts from 0 to 1,403, so some rows' integrands are far narrower than the error's own density."""
+    df = wooldridge.data("countymurders").query("year == 1996")
+    return bs.MixedProcess([bs.Count("murders ~ lpopul + percblack + percmale + perc1019 + perc2029")], df)

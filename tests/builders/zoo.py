@@ -16,6 +16,8 @@ DATA = BASE.assign(
     count=np.floor(np.exp(BASE.y / 3)),
     amount=np.exp(BASE.y / 3),
     floored=np.maximum(BASE.y, 0),
+    visits=np.floor(np.exp(BASE.y / 2) * np.resize([0.4, 1, 2.5], 300)),
+    share=1 / (1 + np.exp(1 - BASE.y / 2)),
 )
 SELECTION = "s ~ x + z"
 ZOO = {
@@ -36,11 +38,18 @@ ZOO = {
     "sieve": lambda data=DATA, **o: bs.CopulaSieve(
         SELECTION, "y ~ x", data, "frank", {"selection": 0, "outcome": 3}, False, **o
     ),
+    "count": lambda data=DATA, **o: bs.Heckman(SELECTION, bs.Count("visits ~ x"), data, **o),
+    "fractional": lambda data=DATA, **o: bs.Heckman(SELECTION, bs.Fractional("share ~ x"), data, **o),
+    "copula": lambda data=DATA, **o: bs.Copula(SELECTION, "amount ~ x", data, "gamma", copula="gumbel", **o),
+    "copula count": lambda data=DATA, **o: bs.Copula(
+        SELECTION, "visits ~ x", data, "negativebinomial", copula="frank", **o
+    ),
     "truncated sieve": lambda **o: bs.CopulaSieve(
         "y2 ~ z1", "y1 ~ x", bs.simulate_truncated(400, random_seed=0), "clayton", cutoffs={"outcome": 0}, **o
     ),
 }
 FOUR = ["continuous", "system", "poisson", "sieve"]
+FIVE = [*FOUR, "copula"]
 
 
 @cache

@@ -19,6 +19,7 @@ MODELS = {
         [bs.Probit(s), bs.Continuous(y, where=s.split(" ~")[0].strip("`"))], data, **o
     ),
     "Modulated": lambda s, y, data, **o: bs.Modulated(s, y, data, "gamma", mechanism="exponential", **o),
+    "Copula": lambda s, y, data, **o: bs.Copula(s, y, data, "gamma", copula="frank", **o),
     "CopulaSieve": lambda s, y, data, **o: bs.CopulaSieve(s, y, data, "frank", 0, False, **o),
 }
 

@@ -129,9 +129,3 @@ def test_the_other_models_take_group_effects(kind):
         truth |= {"sigma[outcome]": 1, "theta": 2}
     with quiet():
         assert_recovers(short_fit(vary(model, data=model.simulate(truth, 1)), 100, chains=1), truth)
-
-
-@pytest.mark.parametrize("method", ["mle", "map"])
-def test_point_estimates_say_that_they_do_not_apply(method):
-    with pytest.raises(bs.SpecificationError, match=r"does not apply.*'school'.*fit\(\)"):
-        getattr(heckman(), method)()

@@ -1,11 +1,12 @@
 import numpy as np
+import pandas as pd
 import pymc as pm
 import pytest
 from scipy import stats
 
 import bayesel as bs
 from bayesel.results.contract import core_of, vary
-from builders.helpers import assert_same_fit, case, case_mle, quiet, selection_data
+from builders.helpers import assert_same_fit, case, case_mle, quiet, selection_data, short_fit
 
 DATA = selection_data(200)
 DATA = DATA.assign(grade=np.digitize(DATA.full, [-1, 1, 3]), w=np.random.default_rng(1).normal(size=200) + DATA.s)
@@ -96,7 +97,7 @@ def test_default_prior_of_correlations_is_lkj():
         ({"rho": bs.Prior("Normal", sigma=-1)}, "cannot be the prior of 'rho'"),
         ({"rho": bs.Prior("Uniform", lower=2, upper=3)}, "allows no value"),
         ({"outcome": bs.Prior("Normal", mu=[1, 2, 3])}, "one value, or 2"),
-        ({"outcome": bs.Prior("Normal", sigma=bs.Prior("HalfNormal"))}, "must be numbers"),
+        ({"outcome": bs.Prior("Normal", sigma="wide")}, "must be numbers"),
         ({"rho": 0.5}, "must be a bs.Prior"),
         ("weak", "'flat'"),
     ],
@@ -109,3 +110,12 @@ def test_bad_priors_are_refused(priors, message):
 def test_a_prior_on_a_fixed_parameter_is_refused():
     with pytest.raises(bs.SpecificationError, match="no effect"):
         heckman(priors={"rho": bs.Prior("Normal")}, fixed={"rho": 0})
+
+
+def test_a_hyperprior_that_the_data_shrink_far_below_its_start_traps_no_chain():
+    mroz = bs.load_data("mroz").assign(g=lambda data: pd.cut(data.age, [0, 38, 47, 99], labels=list("abc")))
+    priors = {"outcome": bs.Prior("Normal", mu=0, sigma=bs.Prior("HalfNormal", sigma=1))}
+    formulas = "inlf ~ educ + g + kidslt6 + city", "log(wage) ~ educ * city + exper + I(exper**2) + g"
+    table = short_fit(bs.Heckman(*formulas, mroz, priors=priors), 200, chains=4).summary()
+    assert table.r_hat.max() < 1.06
+    assert table.loc["outcome_prior_sigma", "mean"] == pytest.approx(0.058, abs=0.01)

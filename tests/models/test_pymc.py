@@ -15,7 +15,7 @@ from bayesel.results.contract import core_of, vary
 from bayesel.results.findings import findings_of
 from builders import cases
 from builders.helpers import FIND_MAP, UNCOMPILED, case, case_mle, quiet, short_fit
-from builders.zoo import DATA, FOUR, ZOO, fitted, sampled
+from builders.zoo import DATA, FIVE, ZOO, fitted, sampled
 
 pytestmark = pytest.mark.filterwarnings("ignore:Estimated shape parameter", "ignore:Numba will use object mode")
 QUICK = {"progressbar": False, **UNCOMPILED}
@@ -40,14 +40,13 @@ def assert_near(found, estimate):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", cases.names())
+@pytest.mark.parametrize("name", [name for name in cases.names() if not name.startswith("random")])
 def test_find_map_lands_on_the_mle_under_flat_priors(name):
-    if core_of(case(name)).problem.hierarchies:
-        pytest.skip("PyMC's mode is of the group effects too.")
+    """With group effects, PyMC's mode would be of those too."""
     assert_near(found_by_pymc(vary(case(name), priors="flat")), case_mle(name))
 
 
-@pytest.mark.parametrize("name", [*FOUR, "ordered"])
+@pytest.mark.parametrize("name", [*FIVE, "ordered"])
 def test_find_map_lands_on_the_map_whatever_the_units(name):
     with quiet():
         model = ZOO[name](DATA.assign(x=2000 + DATA.x, z=1e5 * DATA.z))
@@ -67,7 +66,7 @@ def test_the_observed_variable_has_the_weighted_likelihood(name):
     assert not any(graph.rvs_to_initial_values.values())
 
 
-@pytest.mark.parametrize("name", FOUR)
+@pytest.mark.parametrize("name", FIVE)
 def test_predictive_draws_priors_and_interventions(name):
     posterior, options = sampled(name), {"random_seed": 0, **UNCOMPILED}
     graph = ZOO[name](priors={"outcome": bs.Prior("Normal", sigma=0.5)} if name == "poisson" else None).pymc_model
@@ -99,7 +98,7 @@ def by_pymc(name, sampler):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("name", "sampler"), [*((name, "pymc") for name in FOUR), ("continuous", "nutpie"), ("continuous", "numpyro")]
+    ("name", "sampler"), [*((name, "pymc") for name in FIVE), ("continuous", "nutpie"), ("continuous", "numpyro")]
 )
 def test_pymc_s_samplers_agree_with_fit(name, sampler):
     model, tree = sampled(name).model, by_pymc(name, sampler)

@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 import bayesel as bs
+from bayesel.results.findings import findings_of
 from builders import cases
 from builders.helpers import case, case_mle, quiet
 
@@ -23,10 +24,11 @@ def test_maximum_likelihood(name):
     assert estimate.converged
     assert estimate.nobs == expected["nobs"]
     assert estimate.loglik == pytest.approx(expected["loglik"], abs=tolerance["loglik"])
-    scale = pd.Series(expected["std_errors"]["hessian"])[list(expected["params"])]
+    default = findings_of(estimate).cov_type
+    scale = pd.Series(expected["std_errors"][default])[list(expected["params"])]
     assert_close(estimate.params, expected["params"], atol=tolerance["params"] * scale)
     for cov, errors in expected["std_errors"].items():
-        found = estimate if cov == "hessian" else case_mle(name, cov=cov, search=search)
+        found = estimate if cov == default else case_mle(name, cov=cov, search=search)
         assert_close(found.std_errors, errors, rtol=tolerance["std_errors"])
 
 

@@ -23,7 +23,9 @@ PLAIN = pytensor.compile.mode.Mode("py", None)
 @pytest.mark.parametrize("name", ZOO)
 def test_each_likelihood_and_its_gradient(name):
     rows, theta = core_of(fitted(name).model).problem.likelihood, pt.dvector()
-    total = (rows.tensor(theta) * rows.weights).sum()
+    index = pt.specify_shape(pt.stack([item(theta) for item in rows.indices]), (len(rows.indices), None))
+    shared = {key: theta[positions] for key, positions in rows.shared.items()}
+    total = (rows.graph(index, shared, {key: pt.as_tensor(x) for key, x in rows.data.items()}) * rows.weights).sum()
     function = pytensor.function([theta], [total, pt.grad(total, theta)], mode=PLAIN)
     at = 0.98 * findings_of(fitted(name)).theta
     np.testing.assert_allclose(np.hstack(rows.total(at)), np.hstack(function(at)), rtol=1e-9, atol=1e-9)

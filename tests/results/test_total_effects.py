@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import special
 
 import bayesel as bs
 from builders.helpers import quiet
@@ -73,3 +74,19 @@ def test_a_simulated_expression_reaches_the_equations_that_use_it():
 def test_an_exogenous_treatment_may_be_an_expression():
     fit = bs.MixedProcess(["m ~ I(w > 0) + x"], fitted("continuous")[0]).mle()
     np.testing.assert_allclose(fit.treatment_effects("I(w>0)").estimate, fit.params["m[I(w > 0)]"])
+
+
+def test_a_regressor_of_what_is_given_follows_bayes_rule():
+    rng = np.random.default_rng(0)
+    x, z, u, v = rng.normal(size=(4, 1500))
+    data = pd.DataFrame({"x": x, "z": z, "t": 1 * (z + u > 0)})
+    data = data.assign(y=x + 2 * data.t - 0.6 * u + v, b=lambda d: 1 * (d.y > 1))
+    both = bs.MixedProcess([bs.Probit("t ~ z"), bs.Probit("b ~ x + t")], data).mle(search=False)
+    cells = both.predict("probabilities", data.head(), equation=["t", "b"])["estimate"].to_numpy()
+    for kind, place in (("mean", 0), ("probabilities", 1)):
+        found = both.predict(kind, data.head().drop(columns="t"), equation="t", given={"b": 1}).iloc[:, place]
+        np.testing.assert_allclose(found, cells[:, 3] / (cells[:, 1] + cells[:, 3]))
+    fit = bs.MixedProcess([bs.Probit("t ~ z"), "y ~ x + t"], data).mle(search=False)
+    terms = [bs.MixedProcess([bs.Probit("t ~ z"), "y ~ x + t"], data.assign(t=np.r_[k, data.t[1:]])) for k in (0, 1)]
+    expected = special.softmax([model.loglik(fit.params, pointwise=True)[0] for model in terms])[1]
+    assert fit.predict("mean", equation="t", given=["y"]).estimate[0] == pytest.approx(expected)

@@ -11,7 +11,7 @@ from scipy.linalg import block_diag
 from scipy.sparse.csgraph import connected_components
 
 from bayesel.design.units import Clusters
-from bayesel.inference.bound_graph import BoundGraph
+from bayesel.inference.bound_graph import BoundGraph, Index
 from bayesel.inference.parameters.hierarchy import Hierarchy
 
 
@@ -42,7 +42,8 @@ class Nesting:
         if not self.is_nested:
             cells = [group + 1 for group in groups]
         self.order = np.lexsort([*cells[::-1], units])
-        plain = tuple(replace(index, effects=None, slopes=None) for index in likelihood.indices)
+        integrated = np.concatenate([hierarchy.effects.ravel() for hierarchy in hierarchies])
+        plain = tuple(_without(index, integrated) for index in likelihood.indices)
         self.rows, self.units = replace(likelihood, indices=plain).take(self.order), pd.factorize(units[self.order])[0]
         self.owners, self.slopes = np.concatenate(owners), np.vstack(slopes)[:, self.order]
         # The innermost effects come first, so that eliminating them in order fills in nothing.
@@ -116,6 +117,12 @@ def _read(likelihood: BoundGraph, hierarchy: Hierarchy) -> tuple[NDArray, NDArra
                 if 0 <= (term := places[0] // size) < count:
                     owners[term], slopes[term], groups = number, own, np.where(own != 0, places % size, groups)
     return owners, slopes, groups
+
+
+def _without(index: Index, positions: NDArray) -> Index:
+    if index.effects is None or index.slopes is None or not (kept := ~np.isin(index.effects[:, 0], positions)).any():
+        return replace(index, effects=None, slopes=None)
+    return replace(index, effects=index.effects[kept], slopes=index.slopes[kept])
 
 
 def _connected(groupings: Sequence[NDArray]) -> NDArray:

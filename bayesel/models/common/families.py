@@ -13,7 +13,7 @@ from bayesel.design.formulas import Formula
 from bayesel.design.matrices import Design
 from bayesel.design.responses import Levels
 from bayesel.design.sample import Sample
-from bayesel.errors import DataError, SpecificationError, check_choice, listing
+from bayesel.errors import DataError, IdentificationWarning, SpecificationError, check_choice, listing, warn
 from bayesel.inference.parameters.layout import Block
 from bayesel.kernels.modulated import COUNTS, POSITIVE
 from bayesel.likelihoods.families import FAMILIES, LINKS
@@ -57,21 +57,29 @@ class FamilyOutcome:
     levels: Levels | None
 
     @property
+    def _modelled(self) -> NDArray:
+        return np.log(self.y) if self.family == "lognormal" else self.y
+
+    @property
     def moments(self) -> tuple[float, float]:
-        """The mean and the variance of what was seen."""
-        y, weights = self.y[self.seen], self.weights[self.seen]
+        """The mean and the variance of what was seen, or of its log for a lognormal."""
+        y, weights = self._modelled[self.seen], self.weights[self.seen]
         mean = np.average(y, weights=weights)
         return mean, np.average((y - mean) ** 2, weights=weights)
 
-    def part(self, design: Design) -> LinearPart:
+    def part(self, design: Design, used: NDArray | bool = True) -> LinearPart:
         """It starts from least squares under the identity link, and otherwise from its intercept alone."""
-        y, seen, bounded = self.y, self.seen, np.isfinite(self.trials[0])
+        y, seen, bounded = self._modelled, self.seen, np.isfinite(self.trials[0])
         level = np.average((y / self.trials if bounded else y)[seen], weights=self.weights[seen])
         if self.link == "identity":
-            return LinearPart(design.name, design.labels, design.training, self.weights, np.where(seen, y, level))
-        part = level_part(design, self.weights, LINKS[self.link].forward(level), 0.0 if bounded else None)
-        if self.family == "bernoulli":
-            part.warn_of_separation(y == 1, y == 0, "the outcome")
+            return LinearPart(
+                design.name, design.labels, design.training, self.weights * used, np.where(seen, y, level)
+            )
+        part = level_part(design, self.weights * used, LINKS[self.link].forward(level), 0.0 if bounded else None)
+        if bounded:
+            part.warn_of_separation(y > 0, y < self.trials, "the outcome")
+        elif FAMILIES[self.family].support == COUNTS:
+            part.warn_of_zeros(y > 0, seen)
         return part
 
     def extra(self) -> tuple[list[Block], dict[str, Default]]:
@@ -116,3 +124,17 @@ def _read_numbers(values: pd.Series, family: str, trials: NDArray) -> NDArray:
     if np.ptp(y) == 0 or (y == trials).all():
         raise DataError(f"Outcome {values.name!r} does not vary among the selected rows.")
     return y
+
+
+def warn_of_hurdle(outcome: Formula, y: FamilyOutcome, frame: pd.DataFrame) -> None:
+    """Counts that run down to 1 and never reach 0."""
+    if FAMILIES[y.family].support != COUNTS or np.nanmin(y.y) != 1:
+        return
+    recorded = pd.to_numeric(columns.column(frame, outcome.response_columns[0])[~y.seen], errors="coerce")
+    if (y.y == 1).sum() >= 10 or (recorded == 0).all():
+        warn(
+            f"No selected row has a zero in {outcome.response_name!r}, so being selected seems to mean that it is "
+            "positive. That is a hurdle, or two-part, model. This one takes the unselected to have outcomes of their "
+            "own, and expects zeros among the selected.",
+            IdentificationWarning,
+        )

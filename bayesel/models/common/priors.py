@@ -47,6 +47,11 @@ def independent(name: str, **arguments: ArrayLike) -> Default:
     return terms
 
 
+# Of t errors. Above 1, they have a mean.
+DEGREES = Block("nu", "bounded", start=10.0, bounds=(1, np.inf), endless=1e5)
+DEGREES_PRIOR = independent("Gamma", alpha=2, beta=0.1)
+
+
 def scale_prior(spread: ArrayLike) -> Default:
     return independent("HalfStudentT", nu=4, sigma=WIDTH * np.asarray(spread))
 

@@ -148,7 +148,7 @@ class RegressionCore(Core):
             return self.residual(name, request, frame, strict)
         if request.observed:
             return self._at_own_selection(request, name, frame, strict)
-        mean = self._mean(self._kind(request, name), name, request, frame, strict)
+        mean = self.mean(self._kind(request, name), name, request, frame, strict)
         if request.kind != "probabilities":
             return mean
         if name not in self.levels:
@@ -213,7 +213,7 @@ class RegressionCore(Core):
 
         return replace(yes, function=either(no.function, yes.function), log_mass=either(no.log_mass, yes.log_mass))
 
-    def _mean(self, kind: str, name: str, request: Request, frame: pd.DataFrame, strict: bool) -> Predictor:
+    def mean(self, kind: str, name: str, request: Request, frame: pd.DataFrame, strict: bool) -> Predictor:
         def plain(kind: str) -> Predictor:
             quantity = self.quantity(kind, name, frame)
             return self._index(name, frame, strict) if quantity is None else self._evaluate(quantity, frame, strict)

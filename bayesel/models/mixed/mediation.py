@@ -69,7 +69,8 @@ def unfold(
         cells = {name: cell.repeated(times) for name, cell in worlds.cells.items()}
         cells[process.name] = process.encode(np.where(responds, values, np.nan), frame)
         log_weights = (log_weights + worlds.log_weights.ravel()).reshape(times * len(worlds), len(rows))
-        worlds = Worlds(rows, with_columns(frame, written), log_weights, cells)
+        drawn = {name: np.tile(own, times) for name, own in worlds.values.items()} | {process.name: values}
+        worlds = Worlds(rows, with_columns(frame, written), log_weights, cells, drawn)
     return worlds
 
 

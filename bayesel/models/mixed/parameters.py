@@ -12,7 +12,15 @@ from bayesel.inference.parameters.layout import Block, Layout
 from bayesel.inference.parameters.priors import Term
 from bayesel.likelihoods.selection_t import SelectionT
 from bayesel.models.common.linear_part import WIDTH
-from bayesel.models.common.priors import Default, allowing_for, independent, scale_prior, uniform_correlations
+from bayesel.models.common.priors import (
+    DEGREES,
+    DEGREES_PRIOR,
+    Default,
+    allowing_for,
+    independent,
+    scale_prior,
+    uniform_correlations,
+)
 from bayesel.models.mixed.responses.process import Process
 from bayesel.models.mixed.simultaneity import two_stage, unidentified
 from bayesel.models.mixed.system import System
@@ -28,8 +36,7 @@ def layout_of(system: System, scalars: bool) -> Layout:
     blocks += [part.block for _, _, part in system.auxiliary.values()]
     blocks += [_as_scalar(block) if scalars else block for block in _covariance_blocks(system, cov)]
     if isinstance(system.likelihood, SelectionT):
-        # Above 1, the outcome has a mean.
-        blocks.append(Block("nu", "bounded", start=10.0, bounds=(1, np.inf), endless=1e5))
+        blocks.append(DEGREES)
     return Layout([*blocks, *system.indexer.blocks()])
 
 
@@ -92,7 +99,7 @@ def default_priors(system: System, layout: Layout) -> dict[str, Default]:
         name = layout.names[shift[1]].removesuffix(f"[{INTERCEPT}]")
         defaults[name] = allowing_for(defaults[name], *shift, "the other responses")
     defaults["sigma"] = scale_prior(np.squeeze([system.owners[j].part.spread for j in _free_scales(system)]))
-    defaults["nu"] = independent("Gamma", alpha=2, beta=0.1)
+    defaults["nu"] = DEGREES_PRIOR
     if "rho" in layout.blocks:
         defaults["rho"] = uniform_correlations(layout.blocks["rho"])
     return defaults

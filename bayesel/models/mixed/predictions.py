@@ -1,6 +1,8 @@
 """Predictions from a system. Each is a ratio of the likelihood's own masses, for responses that are only imagined."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -14,11 +16,21 @@ from bayesel.likelihoods.selection_t import SelectionT
 from bayesel.models.common.mills import inverse_mills
 from bayesel.models.mixed.mediation import mediators, unfold
 from bayesel.models.mixed.responses.discrete import Binary
+from bayesel.models.mixed.responses.metric import Banded
 from bayesel.models.mixed.responses.process import Process
+from bayesel.models.mixed.responses.rates import Counting
 from bayesel.models.mixed.scene import Conditions, Scene
 from bayesel.models.mixed.structure import Regime
 from bayesel.models.mixed.system import System
 from bayesel.results.contract import SELECTION_KINDS, Columns, Contrast, OfParameters, Outcome, Predictor, Request
+
+
+class _Given(NamedTuple):
+    """The rows with any imposed responses, the cells to condition on, and the rows that have all of those."""
+
+    frame: pd.DataFrame
+    cells: Conditions
+    known: NDArray
 
 
 def find_process(system: System, name: str, argument: str) -> Process:
@@ -89,7 +101,9 @@ def predictor(
         return _selection_predictor(system, Scene(system, layout, worlds, names, True, strict), request, target, frame)
     if target.name in names[:-1]:
         raise SpecificationError(f"given= names {target.name!r}, which is the response being predicted.")
-    frame, cells, known = _conditions(system, request, frame)
+    frame, cells, known = given = _conditions(system, request, frame)
+    if kind != "residual" and any(target.name in system.regressors[x] for k in cells for x in [k, *system.upstream[k]]):
+        return _by_bayes(system, layout, request, target, given, strict)
     is_truncated = kind in ("mean", "probabilities", "residual") and request.between is None
     scene = Scene(
         system, layout, unfold(system, layout, frame, request.through, request.around), names, is_truncated, strict
@@ -106,10 +120,48 @@ def predictor(
         function, labels = scene.probabilities(target, [cells])
     else:
         function, log_mass = _mean_or_probability(scene, request, target, [cells], undo, frame)
-    imposed = {x for key in request.given for x in find_process(system, key, "given=").formula.response_columns}
-    variables = {name: levels for name, levels in scene.variables.items() if name not in imposed}
+    variables = _free_variables(system, scene, request.given)
     masked = function if known.all() else lambda theta: np.where(known, function(theta), np.nan)
     return Predictor(masked, variables, labels, log_mass)
+
+
+def _free_variables(system: System, scene: Scene, set_aside: Iterable[str]) -> dict[str, Sequence[Label] | None]:
+    imposed = {x for key in set_aside for x in find_process(system, key, "given=").formula.response_columns}
+    return {name: levels for name, levels in scene.variables.items() if name not in imposed}
+
+
+def _by_bayes(
+    system: System, layout: Layout, request: Request, target: Process, given: _Given, strict: bool
+) -> Predictor:
+    """The target is a regressor of what is given, so that must be weighed anew at each value that the target can take."""
+    target.check_role("respond")
+    has_levels = target.levels is not None and not isinstance(target, Banded)
+    if request.between or isinstance(target, Banded) or (request.kind == "probabilities" and not has_levels):
+        raise SpecificationError(
+            f"{target.name!r} is a regressor of what is given. Only its mean, or the probabilities of its levels, can "
+            "then be predicted."
+        )
+    through = [p.name for p in system.order if p is target or p.name in request.through]
+    worlds = unfold(system, layout, given.frame, through, request.around)
+    values, labels, is_mean = worlds.values[target.name], None, request.kind == "mean"
+    if not has_levels:
+        undo = _back_transform(system, target, request)
+        scores = [values if isinstance(target, Counting) else undo(values)]
+    elif is_mean:
+        scores = [np.array([piece.value for piece in target.pieces(given.frame, True)])[values.astype(int)]]
+    else:
+        labels = [piece.label for piece in target.pieces(given.frame, False)]
+        scores = [1.0 * (values == code) for code in range(len(labels))]
+    scenes = [
+        Scene(system, layout, replace(worlds, scores=x), [*given.cells, target.name], True, strict) for x in scores
+    ]
+    parts = [scene.region(given.cells, target) for scene in scenes]
+    return Predictor(
+        lambda theta: np.where(given.known, [part(theta)[1] for part in parts], np.nan)[0 if is_mean else slice(None)],
+        _free_variables(system, scenes[0], [*request.given, target.name]),
+        labels,
+        lambda theta: parts[0](theta)[0],
+    )
 
 
 def _back_transform(system: System, target: Process, request: Request) -> BackTransform:
@@ -122,8 +174,7 @@ def _back_transform(system: System, target: Process, request: Request) -> BackTr
     return undo
 
 
-def _conditions(system: System, request: Request, frame: pd.DataFrame) -> tuple[pd.DataFrame, Conditions, NDArray]:
-    """The rows with any imposed responses, the cells to condition on, and the rows that have all of those."""
+def _conditions(system: System, request: Request, frame: pd.DataFrame) -> _Given:
     values, cells, known = {}, {}, np.ones(len(frame), bool)
     for key, value in request.given.items():
         process = find_process(system, key, "given=")
@@ -138,7 +189,7 @@ def _conditions(system: System, request: Request, frame: pd.DataFrame) -> tuple[
     for process in (find_process(system, key, "given=") for key in request.observed):
         seen = system.responses_in(process, frame)
         cells[process.name], known = process.encode(seen, frame), known & ~np.isnan(np.atleast_2d(seen)).all(axis=0)
-    return _with_responses(system, frame, values), cells, known
+    return _Given(_with_responses(system, frame, values), cells, known)
 
 
 def _mean_or_probability(

@@ -36,13 +36,15 @@ def _pooled(parts: NDArray) -> NDArray:
 class Worlds:
     """Some ``rows`` once for each way that their mediators could turn out, end to end in ``frame``.
 
-    ``cells`` hold the mediators' responses there, and ``log_weights``, as (worlds, rows), those of the sum over them.
+    ``values`` and ``cells`` hold their responses there, and ``log_weights``, as (worlds, rows), those of the sum over them.
     """
 
     rows: pd.DataFrame
     frame: pd.DataFrame
     log_weights: NDArray
     cells: Conditions = field(default_factory=dict)
+    values: Mapping[str, NDArray] = field(default_factory=dict)
+    scores: NDArray | None = None  # What to average over the worlds, in place of the target's latent mean.
 
     @classmethod
     def only(cls, rows: pd.DataFrame) -> "Worlds":
@@ -56,6 +58,7 @@ class Worlds:
         if not self.cells:
             return found
         log_masses, means = found.reshape(2, *self.log_weights.shape)
+        means = means if self.scores is None else self.scores.reshape(means.shape)
         with np.errstate(invalid="ignore"):
             log_masses = np.where(self.log_weights == -np.inf, -np.inf, log_masses + self.log_weights)
         return _pooled(np.stack([log_masses, means], axis=1))

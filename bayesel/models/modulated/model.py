@@ -4,25 +4,29 @@ from dataclasses import replace
 from typing import Literal
 
 import numpy as np
-import pandas as pd
 
 from bayesel.design import columns, responses
 from bayesel.design.columns import Data
-from bayesel.design.formulas import Formula
 from bayesel.design.matrices import Design
 from bayesel.design.survey import Survey
 from bayesel.design.terms import INTERCEPT
-from bayesel.errors import IdentificationWarning, SpecificationError, check_choice, checks_keywords, warn
+from bayesel.errors import SpecificationError, check_choice, checks_keywords
 from bayesel.inference.bound_graph import BoundGraph
 from bayesel.inference.optimize.modes import Plan
 from bayesel.inference.parameters.layout import Block, Params
-from bayesel.kernels.modulated import COUNTS
 from bayesel.likelihoods.families import FAMILIES, LINKS, MECHANISMS
 from bayesel.likelihoods.modulated import Modulation
 from bayesel.models.base import Model
 from bayesel.models.common import pairs
 from bayesel.models.common.blueprint import Blueprint
-from bayesel.models.common.families import FamilyOutcome, check_family, level_part, read_outcome, read_trials
+from bayesel.models.common.families import (
+    FamilyOutcome,
+    check_family,
+    level_part,
+    read_outcome,
+    read_trials,
+    warn_of_hurdle,
+)
 from bayesel.models.common.linear_part import WIDTH, LinearPart, warn_of_no_exclusion
 from bayesel.models.common.options import Constraints
 from bayesel.models.common.priors import Priors, allowing_for, independent
@@ -92,7 +96,7 @@ class Modulated(Model):
         formulas, seen = {"selection": first, "outcome": second}, codes == 1
         designs = [Design(formula, sample.frame, np.ones(len(seen), bool), name) for name, formula in formulas.items()]
         y = read_outcome(second, family, how.link, read_trials(family, trials, sample.frame), sample, seen)
-        _warn_of_hurdle(second, y, sample.frame)
+        warn_of_hurdle(second, y, sample.frame)
         regressions = Regressions([(designs[0], _selection_part(how, designs[0], y)), (designs[1], y.part(designs[1]))])
 
         given: dict[str, object] = {"selection": selection, "outcome": outcome, "data": frame, "family": family}
@@ -118,6 +122,7 @@ class Modulated(Model):
 
 def modulation(family: str, link: str | None, mechanism: str, scaled: bool | None, trials: object) -> Modulation:
     """Check that the options make sense together."""
+    check_choice("family", family, [name for name in FAMILIES if name != "lognormal"])
     link = check_family(family, link, trials)
     check_choice("mechanism", mechanism, MECHANISMS)
     check_choice("value of scaled", scaled, (True, False, None))
@@ -125,20 +130,6 @@ def modulation(family: str, link: str | None, mechanism: str, scaled: bool | Non
         option = "scaled=True, which divides by its mean" if scaled else f"the {mechanism} mechanism"
         raise SpecificationError(f"A gaussian outcome can be negative, so it cannot take {option}.")
     return Modulation(family, link, mechanism, family != "gaussian" if scaled is None else scaled)
-
-
-def _warn_of_hurdle(outcome: Formula, y: FamilyOutcome, frame: pd.DataFrame) -> None:
-    """Counts that run down to 1 and never reach 0."""
-    if FAMILIES[y.family].support != COUNTS or np.nanmin(y.y) != 1:
-        return
-    recorded = pd.to_numeric(columns.column(frame, outcome.response_columns[0])[~y.seen], errors="coerce")
-    if (y.y == 1).sum() >= 10 or (recorded == 0).all():
-        warn(
-            f"No selected row has a zero in {outcome.response_name!r}, so being selected seems to mean that it is "
-            "positive. That is a hurdle, or two-part, model. This one takes the unselected to have outcomes of their "
-            "own, and expects zeros among the selected.",
-            IdentificationWarning,
-        )
 
 
 def _selection_part(how: Modulation, design: Design, y: FamilyOutcome) -> LinearPart:

@@ -19,6 +19,7 @@ from bayesel.likelihoods.copulas import Gaussian
 from bayesel.likelihoods.measures import Measure
 from bayesel.likelihoods.rejection import draw_until_kept
 from bayesel.likelihoods.sieve import Measured, Quantity, SieveSystem
+from bayesel.models.common.dependence import advise_rotation
 from bayesel.models.common.regressions import RegressionCore, RowGraph
 from bayesel.models.common.simulation_error import spread_over_points
 from bayesel.models.mixed.equations import Continuous
@@ -145,6 +146,9 @@ class SieveCore(RegressionCore):
             return {item.name: y for item, y in zip(equations, latent, strict=True) if item.seen}, passed
 
         return draw_until_kept(draw, count)
+
+    def review(self, theta: NDArray) -> None:
+        advise_rotation(self.problem, self.system.copula, theta)
 
     def independence(self) -> Mapping[int, float]:
         """Without dependence, a truncated sample would say nothing of an unseen selection's parameters."""

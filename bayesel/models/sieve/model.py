@@ -16,11 +16,11 @@ from bayesel.inference.bound_graph import BoundGraph
 from bayesel.inference.optimize.modes import Plan
 from bayesel.inference.parameters.layout import Block, Layout, Params
 from bayesel.kernels.points import GHK
-from bayesel.likelihoods.copulas import Copula, Gaussian
+from bayesel.likelihoods.copulas import Copula
 from bayesel.likelihoods.sieve import SieveSystem
 from bayesel.models.base import Model
 from bayesel.models.common.blueprint import Blueprint
-from bayesel.models.common.dependence import KendallsTau, read_copula, theta_block, theta_prior
+from bayesel.models.common.dependence import KendallsTau, copula_detours, read_copula, theta_block, theta_prior
 from bayesel.models.common.linear_part import warn_of_no_exclusion
 from bayesel.models.common.options import Constraints
 from bayesel.models.common.priors import (
@@ -198,10 +198,7 @@ def _plan(copula: Copula, layout: Layout, sieves: Sequence[Block]) -> Plan:
     """Normal margins first, then the sieve from zero. Random starts almost never find the best mode."""
     shapes, theta = np.concatenate([layout[block.name] for block in sieves]), layout["theta"]
     stages = [np.r_[theta, shapes], shapes]
-    detours = []
-    if not copula.rotates:
-        strong = float(np.arctanh(0.95)) if isinstance(copula, Gaussian) else 15.0
-        detours = [dict.fromkeys(shapes, 0.0) | {position: sign * strong} for position in theta for sign in (1, -1)]
+    detours = [] if copula.rotates else [dict.fromkeys(shapes, 0.0) | own for own in copula_detours(copula, theta)]
     # Standardising undoes c_1 to first order, so the likelihood often has a mode on each side of its zero.
     detours += [{layout[block.name][0]: sign * 0.15} for block in sieves if block.names for sign in (1, -1)]
     return Plan(stages, detours, scouts=10_000, ridges=stages[0].tolist())

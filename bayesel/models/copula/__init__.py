@@ -1,0 +1,1 @@
+"""Copula selection and treatment, with an outcome of any family."""
