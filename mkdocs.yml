@@ -29,7 +29,9 @@ nav:
       - Heckman: heckman.md
       - Mixed-process systems: mixed-process.md
       - Modulated selection: modulated.md
+      - Copula selection: copula.md
       - Copula sieve: copula-sieve.md
+  - Panels and surveys: panels-and-surveys.md
   - Results: results.md
   - Coming from Stata or R: stata-and-r.md
   - Your own PyMC or Bambi model: pymc.md

@@ -107,6 +107,7 @@ class BoundGraph:
     chunk: int = 16384  # Rows for one thread at a time.
     # (parameter, intercept, amount): a shared parameter that moves an index as that intercept times the amount does.
     shifts: tuple[tuple[int, int, float], ...] = ()
+    noise: float = 0.0  # How far a row's value may stray from what its gradient implies, as under quadrature.
 
     def __len__(self) -> int:
         return len(self.weights)

@@ -115,7 +115,7 @@ class Problem:
     def posterior_modes(self, start: NDArray | None, search: bool) -> Sequence[tuple[Density, Mode]]:
         """With any group effects integrated out, roughly. Each comes with the density to sample near it.
 
-        The scales of hyperpriors are held where they are likely, since the joint density can rise without end as they shrink.
+        The scales of hyperpriors are held where they are likely, since the joint density has a funnel in them.
         """
         scales = [p for p in self.layout.of_kind("hyper") if self.layout.lower[p] == 0]
         pooled = replace(self, hierarchies=()) if self.hierarchies else self

@@ -1,5 +1,6 @@
 """Poisson counts whose log means are among some jointly normal variables, which are integrated out one by one."""
 
+import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -11,6 +12,8 @@ from pytensor.gradient import disconnected_grad
 from bayesel.ops.kernel_op import Tensor
 from bayesel.ops.logspace import log_omega, log_sum
 
+_ORDER, _MOST_NOISE = 4, 0.1  # Of the series that undoes the noise, and what it can undo.
+
 
 class Normal(NamedTuple):
     """Limits and means, as (variables, rows), and a covariance, as (variables, variables, rows or 1)."""
@@ -20,10 +23,11 @@ class Normal(NamedTuple):
     mean: Tensor
     cov: Tensor
 
-    def at(self, variable: int, rows: Tensor, value: Tensor) -> "Normal":
-        """With one variable seen as a point in some rows."""
+    def at(self, variable: int, rows: Tensor, value: Tensor, noise: Tensor) -> "Normal":
+        """With one variable read as a point in some rows, through independent noise of this variance."""
         lower, upper = (end[variable].set(pt.where(rows, value, end[variable])) for end in (self.lower, self.upper))
-        return self._replace(lower=lower, upper=upper)
+        place = np.diag(np.eye(self.cov.type.shape[0])[variable])
+        return Normal(lower, upper, self.mean, self.cov + place[:, :, None] * noise)
 
 
 class Counted(NamedTuple):
@@ -36,23 +40,36 @@ type LogMass = Callable[[Normal], Tensor]
 
 
 def with_counts(log_mass: LogMass, normal: Normal, counts: Sequence[Counted]) -> Tensor:
-    """Each row's nodes lie about its own mode, which a large count makes far narrower than the error's density."""
+    """Each row's nodes lie about its own mode, which a large count makes far narrower than the error's density.
+
+    A correlation near 1 would make the other responses' likelihood a step, which no nodes resolve. So the log rate is
+    read through a little noise, which rounds the step, and the count's likelihood is sharpened by as much.
+    """
     if not counts:
         return log_mass(normal)
     (j, size, y), *others = counts
-    centre, sd = map(disconnected_grad, _locate(log_mass, normal, counts))
-    points, weights = hermegauss(size)
-    log_rate = centre + sd * points[:, None]
+    centre, variance = map(disconnected_grad, _locate(log_mass, normal, counts))
+    (points, weights), noise = hermegauss(size), min(1, 24 / size) * pt.minimum(0.2 * variance, _MOST_NOISE)
+    log_rate = centre + (sd := pt.sqrt(variance + noise)) * points[:, None]
 
     def repeat(x: Tensor) -> Tensor:
         copies = x[..., None, :] + pt.zeros_like(log_rate)
         return x if x.type.shape[-1] == 1 else copies.reshape((*x.type.shape[:-1], -1))
 
-    inner = Normal(*map(repeat, normal)).at(j, repeat(y) >= 0, log_rate.ravel())
+    inner = Normal(*map(repeat, normal)).at(j, repeat(y) >= 0, log_rate.ravel(), repeat(noise))
     rest = with_counts(log_mass, inner, [item._replace(y=repeat(item.y)) for item in others]).reshape(log_rate.shape)
-    poisson = y * log_rate - pt.exp(log_rate) - pt.gammaln(abs(y) + 1)
+    poisson = y * log_rate - (rate := pt.exp(log_rate)) - pt.gammaln(abs(y) + 1)
     log_weights = pt.log(sd) + (np.log(weights) + points**2 / 2)[:, None]
-    return log_sum(rest + pt.where(y >= 0, poisson + log_weights, -np.log(size)))
+    factors = pt.where(y >= 0, _sharpening(y, rate, noise), 1.0)
+    return log_sum(rest + pt.where(y >= 0, poisson + log_weights, -np.log(size)), factors)
+
+
+def _sharpening(y: Tensor, rate: Tensor, noise: Tensor) -> Tensor:
+    """The factor on a Poisson likelihood that undoes this noise in its log rate: the heat equation, run backward."""
+    ratios = [np.float64(1), y - rate]  # Its derivatives over itself, by Bell's recurrence.
+    for n in range(1, 2 * _ORDER):
+        ratios.append(ratios[1] * ratios[n] - rate * sum(math.comb(n, k) * ratios[k] for k in range(n)))
+    return sum((-noise / 2) ** k / math.factorial(k) * ratios[2 * k] for k in range(_ORDER + 1))
 
 
 def _mode(y: Tensor, mean: Tensor, variance: Tensor) -> Tensor:
@@ -62,13 +79,12 @@ def _mode(y: Tensor, mean: Tensor, variance: Tensor) -> Tensor:
 
 def _as_normal(normal: Normal, count: Counted, log_rate: Tensor) -> Normal:
     """The count as the noisy normal reading of its log rate that matches its likelihood near this value."""
-    noise, place = pt.exp(-log_rate), np.diag(np.eye(normal.cov.type.shape[0])[count.variable])
-    seen = normal.at(count.variable, count.y >= 0, log_rate + count.y * noise - 1)
-    return seen._replace(cov=normal.cov + place[:, :, None] * noise)
+    noise = pt.exp(-log_rate)
+    return normal.at(count.variable, count.y >= 0, log_rate + count.y * noise - 1, noise)
 
 
 def _locate(log_mass: LogMass, normal: Normal, counts: Sequence[Counted]) -> tuple[Tensor, Tensor]:
-    """The first log rate's mean and standard deviation, roughly, given all that was seen."""
+    """The first log rate's mean and variance, roughly, given all that was seen."""
     (count, *others), j = counts, counts[0].variable
     for other in others:
         k = other.variable
@@ -85,5 +101,4 @@ def _locate(log_mass: LogMass, normal: Normal, counts: Sequence[Counted]) -> tup
 
     mean, variance = moments(normal, 1 / normal.cov[j, j])
     nearer = mean_given(_as_normal(normal, count, _mode(count.y, mean, variance)))
-    mean, variance = moments(_as_normal(normal, count, nearer), 1 / variance + pt.exp(nearer))
-    return mean, pt.sqrt(variance)
+    return moments(_as_normal(normal, count, nearer), 1 / variance + pt.exp(nearer))

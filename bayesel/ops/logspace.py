@@ -53,10 +53,10 @@ def log_subtract(a: Tensor, b: Tensor) -> Tensor:
     return a + pt.log(-pt.expm1(b - a))
 
 
-def log_sum(x: Tensor) -> Tensor:
-    """log(sum(exp(x))) over the first axis."""
+def log_sum(x: Tensor, factors: Tensor = 1.0) -> Tensor:
+    """log(sum(factors * exp(x))) over the first axis."""
     top = disconnected_grad(x.max(axis=0))
-    return top + pt.log(pt.exp(x - top).sum(axis=0))
+    return top + pt.log((factors * pt.exp(x - top)).sum(axis=0))
 
 
 def log_hazard(below: Tensor, above: Tensor) -> Tensor:

@@ -357,8 +357,8 @@ class Chains(Uncertain):
         """Before fitting the model again in their place."""
         if self.sampler != "NUTS":
             warn(
-                f"These {self.sampler} came through posterior_from(), but a refit is of the bayesel model alone. It lacks "
-                "anything that you added to pymc_model.",
+                f"These {self.sampler} came through posterior_from(), but a refit is of the bayesel model alone. "
+                "It lacks anything that you added to pymc_model.",
                 BayeselWarning,
             )
 

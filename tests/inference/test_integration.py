@@ -26,7 +26,9 @@ MODELS = {
     "crossed probit": lambda: bs.MixedProcess([bs.Probit("yes ~ x + (1 | a) + (1 | c)")], DATA),
     "nested probit": lambda: bs.MixedProcess([bs.Probit("yes ~ x + (1 | a / b)")], DATA, weights="w"),
     "heckman": lambda: bs.Heckman("s ~ z + (1 | a)", "y ~ x + (1 | a)", DATA),
-    "outcome only": lambda: bs.Heckman("s ~ z", bs.Count("count ~ x + (1 | a)"), DATA, fixed={"sigma": 0.3}),
+    "outcome only": lambda: bs.Heckman(
+        "s ~ z", bs.Count("count ~ x + (1 | a)"), DATA, fixed={"sigma": 0.3, "rho": 0.5}
+    ),
     "modulated": lambda: bs.Modulated("s ~ z", "count ~ x + (1 | a)", DATA, "poisson"),
     "copula": lambda: bs.Copula("s ~ z + (1 | a)", "count ~ x", DATA, "poisson", copula="frank"),
     "sieve": lambda: bs.CopulaSieve("s ~ z", "y ~ x + (1 | a)", DATA, "frank", 0, False),

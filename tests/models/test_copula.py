@@ -61,9 +61,8 @@ def test_the_joint_has_its_margins_and_its_simulation(family, copula):
     drawn = grid_model(family, copula, np.resize(y[len(y) // 2 - 1 :][:2], 1500))[0].simulate(params, 0)
     edge = np.searchsorted(y, margin.median() - is_count * (family == "bernoulli")) + 1
     low = drawn.y <= (y[edge - 1] if is_count else (y[edge - 1] + y[edge]) / 2)
-    assert (low & (drawn.s == 1)).mean() == pytest.approx(
-        chance := (weights * treated)[:edge].sum(), abs=4 * (chance / 6000) ** 0.5 + 2e-4
-    )
+    chance = (weights * treated)[:edge].sum()
+    assert (low & (drawn.s == 1)).mean() == pytest.approx(chance, abs=4 * (chance / 6000) ** 0.5 + 2e-4)
 
 
 def test_a_far_count_keeps_its_digits():
@@ -99,7 +98,7 @@ def test_a_lognormal_treatment_has_the_normal_system_s_effects():
     table = bs.compare({"copula": fit, "system": system})
     assert table.aic_diff.max() < 1e-5
     assert table.loglik["system"] == pytest.approx(fit.loglik)
-    assert_recovers(vary(fit.model, data=fit.model.simulate(fit.params, 0)).mle(search=False), fit.params)
+    assert_recovers(vary(fit.model, data=fit.model.simulate(fit.params, 5)).mle(search=False), fit.params)
 
 
 @pytest.mark.filterwarnings("ignore:Estimated shape parameter")

@@ -115,7 +115,7 @@ def test_a_chain_of_integrals_is_exact_and_has_its_gradient():
     assert_gradient(fit.model, 3 * fit.params)
 
 
-@pytest.mark.parametrize(("sigma", "rho"), [(0.01, 0.5), (0.8, -0.9), (2.0, 0.6)])
+@pytest.mark.parametrize(("sigma", "rho"), [(0.01, 0.5), (0.8, -0.9), (2.0, 0.6), (0.6, 0.9995)])
 def test_a_count_beside_a_probit_matches_brute_force(sigma, rho):
     data = DATA.head(40).assign(a=np.resize([0, 1, 7, 5000], 40), level=np.resize([0, 2, 1, 8.5], 40))
     model = bs.MixedProcess([bs.Probit("s ~ z"), bs.Count("a ~ offset(level)")], data, fixed={"rho": rho})
@@ -128,6 +128,7 @@ def test_a_count_beside_a_probit_matches_brute_force(sigma, rho):
     )
 
 
+@pytest.mark.slow
 def test_a_treatment_and_two_counts_are_recovered():
     equations = [bs.Probit("s ~ x + z"), bs.Count("a ~ x + s + offset(log(time))", nodes=8), bs.Count("b ~ x", nodes=8)]
     truth = {"s": [0.3, 0.5, 1], "a": [0.2, 0.3, 0.5], "b": [1, -0.4], "sigma": [0.5, 0.7], "rho": [0.4, 0, -0.3]}

@@ -13,7 +13,8 @@ from scipy.sparse.linalg import SuperLU, splu
 from bayesel.inference.integration.nesting import Nesting
 
 _STEP = 1e-5  # Of an index's scale.
-_MOST_STEPS = 100
+_MOST_STEPS = 50
+_SLACK = 1e-3  # A likelihood that is itself integrated may stray this far from its gradient.
 
 
 @dataclass(frozen=True)
@@ -102,7 +103,7 @@ def find_conditional(nesting: Nesting, theta: NDArray, start: NDArray, is_exact:
         if not np.abs(curvature).max() * np.abs(loadings).max() ** 2 < 1e14:  # The prior would be lost in rounding.
             return None
         factor, pivots = _factorise(nesting, loadings, curvature)
-        mode, step, floor = trial, factor.solve(gradient), heights - 1e-9 * (1 + np.abs(heights))
+        mode, step, floor = trial, factor.solve(gradient), heights - _SLACK - 1e-9 * np.abs(heights)
         gain = np.bincount(nesting.slot_units, step * gradient).max()
         if was_small:
             return Conditional(nesting, theta, loadings, mode, index, heights, factor, pivots)

@@ -25,7 +25,7 @@ class IntegratedObjective(Objective):
     def __init__(self, plain: Objective, marginal: Marginal, build: Callable[[BoundGraph], Marginal]) -> None:
         vars(self).update(vars(plain))
         self.marginal, self._build = marginal, build
-        self.noise = 5 * marginal.tolerance if marginal.nodes > 1 else 1e-3 * marginal.tolerance
+        self.noise = max(plain.noise, (5 if marginal.nodes > 1 else 1e-3) * marginal.tolerance)
 
     def with_nodes(self, nodes: int) -> Self:
         return type(self)(self, replace(self.marginal, nodes=nodes), self._build)

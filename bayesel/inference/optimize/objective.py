@@ -26,13 +26,11 @@ class Objective:
     matter. Point zero is as near to ``start`` as the restrictions allow.
     """
 
-    noise = 0.0  # How far the value may stray from what the gradient implies.
-
     def __init__(
         self, likelihood: BoundGraph, space: Space, start: NDArray, prior: JointPrior | None, jacobian: bool
     ) -> None:
         self.likelihood, self.space, self.prior, self.jacobian = likelihood, space, prior, jacobian
-        self.origin = space.inside(start)
+        self.origin, self.noise = space.inside(start), likelihood.noise * self.total_weight
         self.basis = np.eye(len(space))
         slopes = self.sensitivity(np.zeros(len(space)))
 

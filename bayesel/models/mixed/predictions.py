@@ -133,7 +133,7 @@ def _free_variables(system: System, scene: Scene, set_aside: Iterable[str]) -> d
 def _by_bayes(
     system: System, layout: Layout, request: Request, target: Process, given: _Given, strict: bool
 ) -> Predictor:
-    """The target is a regressor of what is given, so that must be weighed anew at each value that the target can take."""
+    """The target is a regressor of what is given, so that is weighed anew at each value that it can take."""
     target.check_role("respond")
     has_levels = target.levels is not None and not isinstance(target, Banded)
     if request.between or isinstance(target, Banded) or (request.kind == "probabilities" and not has_levels):

@@ -36,7 +36,7 @@ def _pooled(parts: NDArray) -> NDArray:
 class Worlds:
     """Some ``rows`` once for each way that their mediators could turn out, end to end in ``frame``.
 
-    ``values`` and ``cells`` hold their responses there, and ``log_weights``, as (worlds, rows), those of the sum over them.
+    ``values`` and ``cells`` hold their responses there. ``log_weights``, as (worlds, rows), are for the sum.
     """
 
     rows: pd.DataFrame

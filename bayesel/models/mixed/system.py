@@ -36,7 +36,7 @@ from bayesel.results.contract import OWN_ROW, Columns
 # These times WIDTH are the default priors' standard deviations on the log and the atanh scale.
 _LOG_SIGMA_SCALE, _ATANH_RHO_SCALE = 0.4, 0.3
 _COUNT_NODES = (24, 16, 10, 7)  # For each count, when there are one to four.
-_MOST_SHARES = 6
+_COUNT_NOISE, _MOST_SHARES = 1e-5, 6
 
 
 class Auxiliary(NamedTuple):
@@ -248,8 +248,10 @@ class System:
     def bind(self, layout: Layout) -> BoundGraph:
         indices, chunk = self.indices(layout, None).indices, {2: 32768, 3: 2048}.get(self.likelihood.widest, 128)
         chunk = max(chunk // math.prod(nodes for _, nodes in self.likelihood.counts), 8)
-        shifts = tuple(self.shifts(layout))
-        return BoundGraph(self.likelihood, indices, self.shared(layout), self.data, self.sample.weights, chunk, shifts)
+        shifts, noise = tuple(self.shifts(layout)), _COUNT_NOISE * bool(self.likelihood.counts)
+        return BoundGraph(
+            self.likelihood, indices, self.shared(layout), self.data, self.sample.weights, chunk, shifts, noise
+        )
 
     def completed(self, layout: Layout) -> tuple[NormalSystem, dict[str, NDArray], Callable[[NDArray], NDArray]]:
         """For new rows, where any equations may meet: a likelihood with every correlation, its shared positions,
