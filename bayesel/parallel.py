@@ -3,7 +3,7 @@
 import os
 import sys
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from concurrent.futures import BrokenExecutor, Executor, Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -80,7 +80,7 @@ def progress_bar(show: bool) -> Progress:
     )
 
 
-def tracked[T](items: Sequence[T], description: str) -> Iterator[T]:
+def tracked[T](items: Collection[T], description: str) -> Iterator[T]:
     """The items, with a progress bar from when they have taken a few seconds. The outermost loop has the bar."""
     if _tracking.get():
         yield from items

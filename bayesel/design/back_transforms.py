@@ -2,10 +2,10 @@
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 
 from bayesel.design import responses
 from bayesel.design.expressions import Expression
@@ -32,7 +32,7 @@ class BackTransform:
     exponentials: Exponentials = ()
 
     @np.errstate(over="ignore")
-    def __call__[T: NDArray](self, y: T) -> T:
+    def __call__(self, y: Any) -> Any:
         """Of an array or a tensor."""
         parts = (weight * np.float64(math.e) ** (rate * y) for weight, rate in self.exponentials)
         return sum(parts, self.constant + (self.slope * y if self.slope else 0.0))

@@ -5,16 +5,16 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from bayesel.linear_algebra import triangular_root
+from bayesel.linear_algebra import Matrix, dense, each_row, triangular_root
 
 # R's tolerance, which also catches exact relations among columns that were stored in single precision.
 _RELATIVE_RESIDUAL = 1e-7
 _ROUNDING = 1e-13
 
 
-def independent_rows(matrix: NDArray, intercept: int | None) -> NDArray:
+def independent_rows(matrix: Matrix, intercept: int | None) -> NDArray:
     """Mark the rows to keep. The intercept goes first, and a term's origin makes no difference."""
-    kept = sorted(range(len(matrix)), key=lambda row: row != intercept)
+    kept = sorted(range(matrix.shape[0]), key=lambda row: row != intercept)
     root = triangular_root(matrix)[:, kept]
     while kept:
         root = np.linalg.qr(root, mode="r")
@@ -24,28 +24,29 @@ def independent_rows(matrix: NDArray, intercept: int | None) -> NDArray:
             break
         root = np.delete(root, redundant.argmax(), axis=1)
         del kept[redundant.argmax()]
-    return np.isin(np.arange(len(matrix)), kept)
+    return np.isin(np.arange(matrix.shape[0]), kept)
 
 
-def aliases(matrix: NDArray, kept: NDArray) -> NDArray:
+def aliases(matrix: Matrix, kept: NDArray) -> NDArray:
     """A combination of all the terms that is zero on these rows, and that a row unlike them makes about 1."""
     root = triangular_root(matrix) / np.sqrt(matrix.shape[1])
     basis, own = np.linalg.qr(root[:, kept])
-    spread = np.maximum(matrix[~kept].std(axis=1), _RELATIVE_RESIDUAL * np.abs(matrix[~kept]).max(axis=1))
-    spread[np.ptp(matrix[~kept], axis=1) == 0] = 1.0
-    combination = np.zeros(len(matrix))
+    dropped = dense(matrix[~kept])
+    spread = np.maximum(dropped.std(axis=1), _RELATIVE_RESIDUAL * np.abs(dropped).max(axis=1))
+    spread[np.ptp(dropped, axis=1) == 0] = 1.0
+    combination = np.zeros(matrix.shape[0])
     combination[~kept] = np.sqrt(2 + np.arange(len(spread))) / spread  # Irrational ratios, so that none cancel.
     combination[kept] = -np.linalg.solve(own, basis.T @ root[:, ~kept] @ combination[~kept])
     return combination
 
 
-def separating_terms(labels: Sequence[str], matrix: NDArray, yes: NDArray, no: NDArray, shifts: bool) -> list[str]:
+def separating_terms(labels: Sequence[str], matrix: Matrix, yes: NDArray, no: NDArray, shifts: bool) -> list[str]:
     """Terms with a threshold that has only ``yes`` rows above it and only ``no`` rows below, or the reverse.
 
     Without an intercept (``shifts``), zero is the only threshold.
     """
     found, positions = [], (np.flatnonzero(yes), np.flatnonzero(no))
-    for label, term in zip(labels, matrix, strict=True):
+    for label, term in zip(labels, each_row(matrix), strict=True):
         (low_yes, high_yes), (low_no, high_no) = ((part.min(), part.max()) for part in map(term.take, positions))
         gaps = [(high_no, low_yes), (high_yes, low_no)]
         varies = min(low_yes, low_no) < max(high_yes, high_no)

@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
+from scipy import sparse
 
 from bayesel.design.collinearity import aliases, independent_rows
 from bayesel.design.columns import Label, exact, is_categorical, is_long, is_number, is_time, numbers, rows_of
@@ -17,6 +18,7 @@ from bayesel.design.formulas import Formula, Term
 from bayesel.design.labels import as_factor, match, plain_number, regressor
 from bayesel.design.terms import INTERCEPT, Coded, Terms
 from bayesel.errors import DataError, DataWarning, SpecificationError, listing, warn
+from bayesel.linear_algebra import Matrix, dense
 
 
 @dataclass(frozen=True)
@@ -43,7 +45,7 @@ class Matrices:
     It is zero on a row that is like them.
     """
 
-    common: NDArray
+    common: Matrix  # Only that of the training rows can be sparse.
     offset: NDArray | None
     grouped: Mapping[str, tuple[NDArray, pd.Series]]  # For each grouping: its terms, and each row's group label.
     unknown: NDArray | None = None
@@ -188,8 +190,13 @@ class Design:
         strict: bool,
         named: Mapping[str, pd.Series] | None = None,
     ) -> Matrices:
-        def matrix(terms: Coded) -> NDArray:
+        def matrix(terms: Coded) -> Matrix:
             with self._explained():
+                is_training = named is None and terms is self._terms
+                if is_training and isinstance(terms, Terms) and terms.is_mostly_zero(len(rows)):
+                    found = terms.matrix(columns, len(rows), as_sparse=True)
+                    if np.isfinite(found.data).all():
+                        return found
                 return _finite(terms.matrix(columns, len(rows)), terms.labels, rows, strict)
 
         def labels(keys: Sequence[str]) -> pd.Series:
@@ -213,7 +220,7 @@ class Design:
 
     def _check_row_by_row(self, rows: pd.DataFrame, expected: NDArray) -> None:
         half = len(rows) // 2
-        if not np.allclose(self.on(rows.iloc[half:]).common, expected[:, half:], rtol=1e-9, atol=0):
+        if not np.allclose(self.on(rows.iloc[half:]).common, dense(expected[:, half:]), rtol=1e-9, atol=0):
             raise SpecificationError(
                 f"A function in {self.formula.text!r} depends on other rows, so predictions would be wrong. "
                 "Compute it as a column, or use center() or scale()."
@@ -259,7 +266,11 @@ def _spread(found: Matrices, chosen: NDArray, fill: float) -> Matrices:
         return found
     positions = np.flatnonzero(chosen)
 
-    def widen(values: NDArray) -> NDArray:
+    def widen(values: Matrix) -> Matrix:
+        if sparse.issparse(values):
+            return sparse.csr_array(
+                (values.data, positions[values.indices], values.indptr), (values.shape[0], len(chosen))
+            )
         wide = np.full((*values.shape[:-1], len(chosen)), fill)
         wide[..., positions] = values
         return wide

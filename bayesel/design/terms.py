@@ -1,7 +1,7 @@
 """Terms as columns of numbers. formulaic decides which factors need all their levels, so that no cell is lost."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property, lru_cache, reduce
 from itertools import product
@@ -12,14 +12,17 @@ import numpy as np
 import pandas as pd
 from formulae.categorical import ContrastMatrix, Encoding, Treatment
 from numpy.typing import NDArray
+from scipy import sparse
 
 from bayesel.design.columns import Label, is_categorical
 from bayesel.design.expressions import Categorised, Expression, Memory, as_variable
 from bayesel.design.formulas import Term
 from bayesel.design.labels import match
 from bayesel.errors import DataError, listing
+from bayesel.linear_algebra import Matrix, stack
 
 INTERCEPT = "Intercept"
+_LARGE = 500_000  # Entries of a matrix.
 
 type Columns = Mapping[str, pd.Series]
 type Coding = tuple[tuple[int, bool], ...]  # Variables by number, each with whether it leaves out a level.
@@ -150,18 +153,27 @@ class Terms:
     def _evaluate(self, columns: Columns, count: int) -> list[Categorised | NDArray]:
         return [as_variable(x.evaluate(columns, self._extras, self._memory), count) for x in self._variables]
 
-    def matrix(self, columns: Columns, count: int) -> NDArray:
+    def is_mostly_zero(self, count: int) -> bool:
+        """Whether a sparse matrix would pay: each product of dummies has one entry in a row."""
+        coded_by_dummies = all(isinstance(factor.encoding, Treatment) for factor in self._factors.values())
+        entries = sum(math.prod(self._widths.get(k, 1) for k, _ in coding) for coding in self._codings)
+        return coded_by_dummies and len(self._columns) > 8 * entries + 20 and len(self._columns) * count > _LARGE
+
+    def matrix(self, columns: Columns, count: int, as_sparse: bool = False) -> Matrix:
         values = self._evaluate(columns, count)
         codes = {
             k: match(self._factors[k].levels, x.values) for k, x in enumerate(values) if isinstance(x, Categorised)
         }
 
-        def block(k: int, reduced: bool) -> NDArray:
+        def block(k: int, reduced: bool, form: Callable[[NDArray], Matrix] = np.asarray) -> Matrix:
             if k not in codes:
-                return np.asarray(values[k])
+                return form(np.asarray(values[k]))
             table = self._contrasts[k, reduced].matrix.T
-            return np.column_stack([table, np.full(len(table), np.nan)]).take(codes[k], axis=1)  # NaN for a new level.
+            return form(np.column_stack([table, np.full(len(table), np.nan)]))[:, codes[k]]  # NaN for a new level.
 
+        if as_sparse:
+            blocks = [[block(*x, sparse.csr_array) for x in own] or [np.ones((1, count))] for own in self._codings]
+            return stack([reduce(_every_product, own) for own in blocks])
         matrix, first = np.empty((len(self._columns), count)), 0
         for coding in self._codings:
             part = reduce(_every_product, [block(*x) for x in coding] or [np.ones((1, 1))])
@@ -169,5 +181,8 @@ class Terms:
         return matrix
 
 
-def _every_product(left: NDArray, right: NDArray) -> NDArray:
+def _every_product(left: Matrix, right: Matrix) -> Matrix:
+    if sparse.issparse(left):
+        first, second = np.indices((left.shape[0], right.shape[0])).reshape(2, -1)
+        return left[first] * right[second]
     return (left[:, None] * right).reshape(len(left) * len(right), left.shape[1])

@@ -15,7 +15,9 @@ import pytensor.tensor as pt
 from numpy.typing import NDArray
 from pytensor.graph import Apply, Op
 from pytensor.link.c.type import generic
+from scipy import sparse
 
+from bayesel.linear_algebra import Matrix
 from bayesel.ops.interpreter import Function, interpret
 from bayesel.ops.kernel_op import Tensor
 from bayesel.parallel import map_threads
@@ -32,7 +34,7 @@ class Index:
     """``theta[positions] @ matrix + offset``, plus each row's own group effects times ``slopes``."""
 
     positions: NDArray
-    matrix: NDArray
+    matrix: Matrix
     offset: NDArray | None = None
     scale: float = 1.0  # About the standard deviation of the error that the index is compared with.
     anchor: int | None = None  # A cut point: raising it and those above it is the same as lowering the index.
@@ -47,7 +49,7 @@ class Index:
 
     def __call__(self, theta: NDArray | Tensor) -> NDArray | Tensor:
         """The index, from an array or a tensor."""
-        value = theta[self.positions].dot(self.matrix)
+        value = theta[self.positions] @ self.matrix
         if self.offset is not None:
             value = value + self.offset
         return value if self.effects is None else value + (theta[self.effects] * self.slopes).sum(axis=0)
@@ -62,8 +64,8 @@ class Index:
         return common if self.slopes is None else np.concatenate([common, (self.slopes * d_index).ravel()])
 
 
-def _take(array: NDArray, rows: NDArray | slice) -> NDArray:
-    return np.ascontiguousarray(array[..., rows])
+def _take(array: Matrix, rows: NDArray | slice) -> Matrix:
+    return array[:, rows] if sparse.issparse(array) else np.ascontiguousarray(array[..., rows])
 
 
 class _Callback(Op):

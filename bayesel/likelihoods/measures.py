@@ -70,7 +70,8 @@ def _nodes(family: Family, law: Law, lower: Tensor, upper: Tensor) -> tuple[Tens
         pt.maximum(least, pt.log(pt.maximum(lower, 0))),
         pt.log(pt.minimum(high * (1 + spread / law.mean) ** 3, upper)),
     )
-    t, log_weights = legendre(*(pt.arcsinh((end - centre) / width) for end in ends), _NODES)
+    start, stop = (pt.arcsinh((end - centre) / width) for end in ends)
+    t, log_weights = legendre(start, stop, _NODES)
     log_y = centre + width * pt.sinh(t)
     return pt.exp(log_y), log_weights + log_y + pt.log(width * pt.cosh(t))
 

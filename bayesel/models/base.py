@@ -12,6 +12,7 @@ import xarray as xr
 
 from bayesel.errors import (
     Seed,
+    SpecificationError,
     check_choice,
     check_count,
     checks_keywords,
@@ -99,6 +100,7 @@ class Model(HasCore):
         search: bool = True,
         progressbar: bool = True,
         mp_ctx: str | BaseContext | None = None,
+        executor: Executor | None = None,
     ) -> Posterior:
         """Sample the whole posterior: by NUTS within a mode, and by Metropolis steps between modes.
 
@@ -126,6 +128,8 @@ class Model(HasCore):
             Whether to show progress.
         mp_ctx : str or multiprocessing context, optional
             How to start processes. By default, "fork" on Linux and "spawn" elsewhere.
+        executor : concurrent.futures.Executor, optional
+            Runs the chains, in place of ``cores`` and ``mp_ctx``. The draws do not depend on it.
 
         Returns
         -------
@@ -136,7 +140,9 @@ class Model(HasCore):
         given: dict[str, Any] = {name: value for name, value in asked.items() if value is not None}
         given["may_stop"] = tune is None
         tuning, streams = Tuning(**given), generator(random_seed).spawn(chains)
-        workers = Workers(available_cores() if cores is None else cores, mp_ctx, progressbar)
+        if executor is not None and (cores is not None or mp_ctx is not None):
+            raise SpecificationError("An executor decides where chains run, so it takes neither cores= nor mp_ctx=.")
+        workers = Workers(available_cores() if cores is None else cores, mp_ctx, progressbar, executor)
         return Posterior(self, fitting.sample(self._core, tuning, streams, workers, start, search))
 
     @checks_keywords

@@ -8,13 +8,16 @@ from numpy.typing import NDArray
 from bayesel.errors import ConvergenceWarning, IdentificationWarning, listing, warn
 from bayesel.results.contract import OfParameters
 from bayesel.results.findings import Uncertain
+from bayesel.results.shortcuts import Average
 
 _NEGLIGIBLE = 1e-3  # Of a standard error. Terms that are collinear only to single precision stay below it.
 
 
-def answer(fit: Uncertain, function: OfParameters, level: float, own: Sequence[int] = (), averaged: int = 0) -> NDArray:
-    """As ``summarise``, for a function that is built on predictors, and may be an average over so many rows."""
-    found = fit.summarise(function, level, own, averaged)
+def answer(
+    fit: Uncertain, function: OfParameters, level: float, own: Sequence[int] = (), average: Average | None = None
+) -> NDArray:
+    """As ``summarise``, for a function that is built on predictors."""
+    found = fit.summarise(function, level, own, average)
     if dropped := [f"{design.name}[{label}]" for design in fit.core.designs for label in design.dropped]:
         moved = np.abs(function(np.append(fit.centre, 1.0)) - function(fit.centre))
         if (hidden := moved > np.fmax(_NEGLIGIBLE * found[1], 1e-6 * np.abs(found[0]))).any():

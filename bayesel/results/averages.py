@@ -13,6 +13,7 @@ from bayesel.design.columns import Data, Label, as_frame, column, exact, numbers
 from bayesel.design.labels import as_factor
 from bayesel.errors import DataError, DataWarning, warn
 from bayesel.results.contract import OWN_ROW, Core, OfParameters
+from bayesel.results.shortcuts import Rows
 
 type By = str | Sequence[str] | None
 
@@ -37,9 +38,9 @@ class Population:
         names = [] if by is None else list(by) if isinstance(by, list | tuple) else [cast(str, by)]
         return cls(frame, data is not None, weights, names, *_groups(frame, names))
 
-    def averager(self, counted: NDArray) -> OfParameters:
-        """From (rows,) or (labels, rows) to (labels, groups). Rows that are not counted may hold NaN."""
-        weights, groups, count = self.weights * counted, self.groups, len(self.keys)
+    def averager(self, counted: NDArray, rows: Rows = slice(None)) -> OfParameters:
+        """From (rows,) or (labels, rows), of these rows, to (labels, groups). Uncounted rows may hold NaN."""
+        weights, groups, count = (self.weights * counted)[rows], self.groups[rows], len(self.keys)
         used, totals = np.flatnonzero(weights), np.bincount(groups, weights, count)
         matrix = sparse.csr_array((weights[used] / totals[groups[used]], (groups[used], used)), (count, len(groups)))
         return lambda values: np.where(totals > 0, (matrix @ np.atleast_2d(values).T).T, np.nan)

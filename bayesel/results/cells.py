@@ -1,6 +1,6 @@
 """An average in each cell that ``at=`` and ``by=`` make, or the differences between those cells."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import combinations, product
@@ -18,8 +18,10 @@ from bayesel.results.answers import answer
 from bayesel.results.averages import Population, defined, warn_of_uncounted
 from bayesel.results.contract import COLUMNS, Core, OfParameters, Request
 from bayesel.results.findings import Uncertain
+from bayesel.results.shortcuts import Average, Rows
 
 type Comparison = Literal["reference", "pairwise"] | None
+type OnRows = Callable[[Rows], OfParameters]  # For some of the rows, a function that gives a value for each.
 type Key = tuple[Label, ...]
 
 
@@ -57,7 +59,7 @@ class Cells:
         through = () if self.direct else requests.mediators(self.fit.core, self.request, None, self.at)
         both, first = (replace(self.request, through=through), self.request), self.population.frame.iloc[:1]
         first = with_columns(
-            first, {name: np.ravel(np.array(x, object))[0] for name, x in self.at.items() if np.size(x)}
+            first, {name: np.ravel(np.array(x, object))[0] for name, x in self.at.items() if np.array(x, object).size}
         )
         return {
             k: v for request in both for k, v in requests.predictor(self.fit, request, first, False).variables.items()
@@ -123,23 +125,32 @@ class Cells:
         return [key for key, _, _ in found], [b for _, b, _ in found], [a for _, _, a in found]
 
     def answer(
-        self, functions: Sequence[OfParameters], level: float, own: Sequence[int], rough: Sequence[NDArray] = ()
+        self, builders: Sequence[OnRows], level: float, own: Sequence[int], rough: Sequence[NDArray] = ()
     ) -> NDArray:
         """(columns, keys, labels), from each setting's function of rows. A cell with a ``rough`` row is NaN."""
-        _, later, earlier = self._comparisons
-        rough = rough or [np.zeros(len(self.population.frame), bool)] * len(functions)
-        averages, spoilt = [], []
-        for function, bad in zip(functions, rough, strict=True):
-            warn_of_uncounted(counted := defined(function(self.fit.centre)) | bad)
-            averages.append(self.population.averager(counted))
-            spoilt.append(np.where(averages[-1](1.0 * bad) > 0, np.nan, 0.0))
+        (_, later, earlier), count = self._comparisons, len(self.population.frame)
+        rough, whole = rough or [np.zeros(count, bool)] * len(builders), [build(slice(None)) for build in builders]
+        counted = [defined(function(self.fit.centre)) | bad for function, bad in zip(whole, rough, strict=True)]
+        for mask in counted:
+            warn_of_uncounted(mask)
+        spoilt = [self.population.averager(mask)(1.0 * bad) > 0 for mask, bad in zip(counted, rough, strict=True)]
 
-        def cells(theta: NDArray) -> NDArray:
-            parts = zip(averages, functions, spoilt, strict=True)
-            values = np.hstack([average(function(theta)) + mark for average, function, mark in parts]).T
-            return values[later] - values[earlier] if earlier else values
+        def on(rows: Rows) -> OfParameters:
+            functions = whole if isinstance(rows, slice) else [build(rows) for build in builders]
+            parts = list(
+                zip([self.population.averager(mask, rows) for mask in counted], functions, spoilt, strict=True)
+            )
 
-        return answer(self.fit, cells, level, own, len(functions) * len(self.population.frame))
+            def cells(theta: NDArray) -> NDArray:
+                values = np.hstack([np.where(mark, np.nan, mean(function(theta))) for mean, function, mark in parts]).T
+                return values[later] - values[earlier] if earlier else values
+
+            return cells
+
+        return answer(self.fit, on(slice(None)), level, own, Average(count, on))
+
+    def predicting(self, request: Request, frame: pd.DataFrame) -> OnRows:
+        return lambda rows: requests.predictor(self.fit, request, frame.iloc[rows], False).function
 
     def table(self, found: Mapping[Key, NDArray], inner: Sequence[str]) -> pd.DataFrame:
         """``found`` has an answer for each key of the ``inner`` levels of the index."""
@@ -160,7 +171,7 @@ def average(cells: Cells, level: float) -> pd.DataFrame:
     if cells.contrast and not cells.names:
         raise SpecificationError("contrast= needs levels to compare: pass by=, or a list of values in at=.")
     request = cells.request_for(list(cells.at))
-    functions = [requests.predictor(cells.fit, request, rows, False).function for rows in cells.frames]
+    functions = [cells.predicting(request, frame) for frame in cells.frames]
     own = [position for name in cells.names for position in coefficients_of(cells.fit.core, name)]
     return cells.table({(): cells.answer(functions, level, own)}, [])
 

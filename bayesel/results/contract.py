@@ -184,6 +184,11 @@ class Core(ABC):
         """The kind that is right by default. Unless it is "hessian", the likelihood cannot be taken at its word."""
         return "hessian" if self.sample.survey is None else "design"
 
+    @property
+    def effort(self) -> float:
+        """About how many times as long a prediction takes as one from two normal equations."""
+        return 1.0
+
     def review(self, theta: NDArray) -> None:  # noqa: B027
         """Warn of anything amiss at the mode that only this model knows of."""
 

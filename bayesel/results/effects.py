@@ -12,13 +12,14 @@ from bayesel.design.columns import Label, column, with_columns
 from bayesel.design.fillers import without_fillers
 from bayesel.design.matrices import pinned
 from bayesel.errors import BayeselWarning, DataWarning, SpecificationError, check_choice, listing, warn
-from bayesel.results import requests
+from bayesel.parallel import tracked
 from bayesel.results.answers import answer
 from bayesel.results.averages import Population, defined, warn_of_uncounted
-from bayesel.results.cells import Cells, coefficients_of, pairs, warn_of_mediators
+from bayesel.results.cells import Cells, Key, OnRows, coefficients_of, pairs, warn_of_mediators
 from bayesel.results.contract import COLUMNS, OfParameters, Outcome, Request
 from bayesel.results.findings import Uncertain
 from bayesel.results.new_groups import as_new_groups, over_new_groups
+from bayesel.results.shortcuts import Average, Rows
 from bayesel.results.slopes import bracket
 
 Slope = Literal["dydx", "eyex", "eydx", "dyex"]
@@ -29,7 +30,7 @@ class Change:
     """Each row's effect of one change in a column. It has none on the ``rough`` rows."""
 
     label: str
-    function: OfParameters
+    function: OnRows
     rough: NDArray
 
 
@@ -52,8 +53,8 @@ def average_effects(cells: Cells, variables: str | Sequence[str] | None, slope: 
         raise SpecificationError(
             "contrast= needs levels to compare: pass by=, a list of values in at=, or only factors as variables."
         )
-    found = {}
-    for name, own in levels.items():
+    found: dict[Key, NDArray] = {}
+    for name, own in tracked(levels.items(), "Effects"):
         request = cells.request_for([name])
         for changes in zip(*(_changes(cells, request, rows, name, own, slope) for rows in cells.frames), strict=True):
             functions, rough = [change.function for change in changes], [change.rough for change in changes]
@@ -80,21 +81,23 @@ def _changes(
 ) -> Iterator[Change]:
     fit = cells.fit
 
-    def at(values: object, frame: pd.DataFrame = rows) -> OfParameters:
-        return requests.predictor(fit, request, with_columns(frame, {name: values}), False).function
+    def at(values: object, frame: pd.DataFrame = rows) -> OnRows:
+        return cells.predicting(request, with_columns(frame, {name: values}))
 
     if slope.startswith("ey"):
-        _check_signs(at(rows[name])(fit.centre), slope)
+        _check_signs(at(rows[name])(slice(None))(fit.centre), slope)
     if levels is not None:
         functions = [at(level) for level in levels]
         among = None if cells.names else cells.contrast
         for a, b in pairs(len(levels), among):
             label = f"{name}[{levels[b]} - {levels[a]}]" if among else f"{name}[{levels[b]}]"
-            function = _difference(functions[a], functions[b], 1.0, slope)
+            function = _difference(functions[a], functions[b], np.ones(len(rows)), slope)
             yield Change(name if list(levels) == [0, 1] else label, function, np.zeros(len(rows), bool))
         return
     held, values = with_columns(rows, {pinned(name): rows.get(pinned(name), rows[name])}), _numbers(rows, name)
-    ends = bracket(lambda own, x: np.atleast_2d(at(x, held.iloc[own])(fit.centre)), values, _fitted(cells, name))
+    ends = bracket(
+        lambda own, x: np.atleast_2d(at(x, held.iloc[own])(slice(None))(fit.centre)), values, _fitted(cells, name)
+    )
     if not ends.smooth.all():
         warn(
             f"The prediction jumps, or has an infinite slope, at some rows' values of {name!r}, so it has no "
@@ -119,10 +122,14 @@ def _check_signs(predictions: NDArray, slope: Slope) -> None:
         )
 
 
-def _difference(low: OfParameters, high: OfParameters, scale: NDArray | float, slope: Slope) -> OfParameters:
-    if slope.startswith("ey"):
-        return np.errstate(all="ignore")(lambda theta: np.log(high(theta) / low(theta)) * scale)
-    return lambda theta: (high(theta) - low(theta)) * scale
+def _difference(before: OnRows, after: OnRows, scales: NDArray, slope: Slope) -> OnRows:
+    def on(rows: Rows) -> OfParameters:
+        low, high, scale = before(rows), after(rows), scales[rows]
+        if slope.startswith("ey"):
+            return np.errstate(all="ignore")(lambda theta: np.log(high(theta) / low(theta)) * scale)
+        return lambda theta: (high(theta) - low(theta)) * scale
+
+    return on
 
 
 def treatment_effects(
@@ -145,13 +152,15 @@ def treatment_effects(
     effects = over_new_groups(fit, request, contrast.function, contrast.log_mass)
     warn_of_uncounted(counted := defined(effects(fit.centre)) & ~np.isnan(contrast.treated))
     groups = {"ATE": True, "ATT": contrast.treated == 1, "ATU": contrast.treated == 0}
-    averages = [population.averager(counted & chosen) for chosen in groups.values()]
 
-    def function(theta: NDArray) -> NDArray:
-        values = effects(theta)
-        return np.concatenate([average(values)[0] for average in averages])
+    def on(rows: Rows) -> OfParameters:
+        own, averages = effects, [population.averager(counted & chosen, rows) for chosen in groups.values()]
+        if not isinstance(rows, slice):
+            part = core.contrast(treatment, outcome, frame.iloc[rows], request)
+            own = over_new_groups(fit, request, part.function, part.log_mass)
+        return lambda theta: np.concatenate([average(values)[0] for values in [own(theta)] for average in averages])
 
-    found = answer(fit, function, level, coefficients_of(core, treatment), len(frame))
+    found = answer(fit, on(slice(None)), level, coefficients_of(core, treatment), Average(len(frame), on))
     keys = [(name, *key) for name in groups for key in population.keys]
     index = pd.MultiIndex.from_tuples(keys, names=[None, *population.by]) if population.by else list(groups)
     return pd.DataFrame(found.T, index, COLUMNS)

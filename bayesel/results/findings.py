@@ -18,8 +18,8 @@ from bayesel.inference.integration.marginal import Integration
 from bayesel.inference.optimize.covariance import ROBUST, Kind
 from bayesel.inference.problem import Problem
 from bayesel.inference.sampling.diagnostics import convergence_table
-from bayesel.parallel import threads, tracked
 from bayesel.results.contract import COLUMNS, Core, HasCore, OfParameters
+from bayesel.results.shortcuts import Average, at_each, by_control_variates
 
 _STEP = 1e-4  # Of a standard error, for the delta method.
 _COLUMNS_FOR_GROUPS = 256  # An average over more groups than this has a standard error that is good to about 4%.
@@ -84,11 +84,13 @@ class Uncertain(Findings):
         """How many of a function's results `summarise` keeps in memory at once."""
 
     @abstractmethod
-    def summarise(self, function: OfParameters, level: float, own: Sequence[int] = (), averaged: int = 0) -> NDArray:
+    def summarise(
+        self, function: OfParameters, level: float, own: Sequence[int] = (), average: Average | None = None
+    ) -> NDArray:
         """The function's estimate, standard error and interval, stacked on a new first axis.
 
         ``own`` are the positions of parameters that it is about, however little it may change with them here. It
-        may be an average over ``averaged`` rows.
+        may be an ``average`` over rows.
         """
 
     @abstractmethod
@@ -124,21 +126,23 @@ class Pointwise(Uncertain):
         return self.cov_type in ROBUST
 
     @abstractmethod
-    def directions(self, function: OfParameters, averaged: int) -> Iterator[NDArray]:
+    def directions(self, function: OfParameters, average: Average | None) -> Iterator[NDArray]:
         """The columns of a root of the parameter vector's covariance, as far as this function needs it."""
 
     @abstractmethod
     def doubt(self, own: Sequence[int]) -> tuple[NDArray, bool]:
         """A small move in what has no standard error, and whether that includes any of these positions."""
 
-    def _slopes(self, function: OfParameters, averaged: int) -> Iterator[NDArray]:
-        for direction in self.directions(function, averaged):
+    def _slopes(self, function: OfParameters, average: Average | None) -> Iterator[NDArray]:
+        for direction in self.directions(function, average):
             high, low = (function(self.centre + step * direction) for step in (_STEP, -_STEP))
             yield (high - low) / (2 * _STEP)
 
-    def summarise(self, function: OfParameters, level: float, own: Sequence[int] = (), averaged: int = 0) -> NDArray:
+    def summarise(
+        self, function: OfParameters, level: float, own: Sequence[int] = (), average: Average | None = None
+    ) -> NDArray:
         value, (move, is_own) = function(self.centre), self.doubt(own)
-        error = np.sqrt(sum((slope**2 for slope in self._slopes(function, averaged)), 0 * value))
+        error = np.sqrt(sum((slope**2 for slope in self._slopes(function, average)), 0 * value))
         if move.any():
             # A coefficient that has run off to infinity no longer moves anything but the answers about itself.
             allowed = 0.0 if is_own else _NEGLIGIBLE * error
@@ -225,7 +229,7 @@ class TwoSteps(Pointwise):
         cov[unmeasured] = cov[:, unmeasured] = np.nan
         return pd.DataFrame(cov, self.params.index, self.params.index)
 
-    def directions(self, function: OfParameters, averaged: int) -> Iterator[NDArray]:
+    def directions(self, function: OfParameters, average: Average | None) -> Iterator[NDArray]:
         return (np.r_[column[:-1], 0.0, column[-1] / self.theta[-2]] for column in self.root.T)
 
     def doubt(self, own: Sequence[int]) -> tuple[NDArray, bool]:
@@ -278,13 +282,13 @@ class Maximum(Pointwise, Uncertain):
     def params(self) -> pd.Series:
         return self.named(self.theta)
 
-    def directions(self, function: OfParameters, averaged: int) -> Iterator[NDArray]:
+    def directions(self, function: OfParameters, average: Average | None) -> Iterator[NDArray]:
         """Known groups' effects follow the parameters, and have an uncertainty of their own."""
         effects = np.isin(np.arange(len(self.theta)), self.problem.layout.of_kind("effects"))
         moved = self.theta + _STEP * effects * self.problem.layout.unit * np.cos(np.arange(len(effects)))
         if not effects.any() or np.array_equal(function(moved), function(self.theta), equal_nan=True):
             return iter(self.root.T)
-        return self.problem.marginal().directions(self.theta, self.root, _COLUMNS_FOR_GROUPS if averaged else 1)
+        return self.problem.marginal().directions(self.theta, self.root, _COLUMNS_FOR_GROUPS if average else 1)
 
     def doubt(self, own: Sequence[int]) -> tuple[NDArray, bool]:
         return -1e-3 * self.theta * self.unmeasured, bool(self.unmeasured[list(own)].any())
@@ -380,16 +384,17 @@ class Chains(Uncertain):
     def evaluations_held(self) -> int:
         return len(self.flat)
 
-    def each_draw(self, function: OfParameters) -> NDArray:
+    def each_draw(self, function: OfParameters, average: Average | None = None) -> NDArray:
         """The function's values, with (chain, draw) in front."""
-        values = np.empty((len(self.flat), *np.shape(function(self.flat[0]))))
-        with threads():
-            for number, theta in enumerate(tracked(self.flat, "Going through the draws")):  # type: ignore[arg-type]
-                values[number] = function(theta)
+        values = (
+            by_control_variates(self.core, self.flat, function, average) if average else at_each(function, self.flat)
+        )
         return values.reshape(*self.thetas.shape[:2], *values.shape[1:])
 
-    def summarise(self, function: OfParameters, level: float, own: Sequence[int] = (), averaged: int = 0) -> NDArray:
-        return describe(np.moveaxis(self.each_draw(function), (0, 1), (-2, -1)), level)
+    def summarise(
+        self, function: OfParameters, level: float, own: Sequence[int] = (), average: Average | None = None
+    ) -> NDArray:
+        return describe(np.moveaxis(self.each_draw(function, average), (0, 1), (-2, -1)), level)
 
     def parameters(self, level: float) -> pd.DataFrame:
         check_fraction("level", level)

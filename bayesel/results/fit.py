@@ -311,7 +311,7 @@ class Fit[T: Uncertain](HasFindings[T]):
                 ) from error
             if (
                 not isinstance(found, Real | np.bool_ | pd.Series | Mapping | np.ndarray | list | tuple)
-                or np.ndim(found) > 1
+                or getattr(found, "ndim", 1) > 1
             ):
                 raise SpecificationError(f"The function in derive() must give a number or a Series, not {found!r}.")
             return pd.Series(found, ["derived"] if isinstance(found, Real | np.bool_) else None, dtype=float)

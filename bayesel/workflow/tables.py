@@ -127,7 +127,7 @@ def _listed(names: Names) -> Sequence[str]:
 def _read_stars(stars: bool | Sequence[float]) -> Sequence[float]:
     if isinstance(stars, bool):
         return _STARS if stars else ()
-    if not (isinstance(stars, list | tuple) and all(isinstance(p, Real) and 0 < p < 1 for p in stars)):
+    if not (isinstance(stars, list | tuple) and all(isinstance(p, Real) and 0 < float(p) < 1 for p in stars)):
         raise SpecificationError(f"stars must be True, or p-values such as [0.05, 0.01], not {stars!r}.")
     return sorted(stars, reverse=True)
 

@@ -1,5 +1,7 @@
 """Laplace's approximation of the integral over the effects. It is exact where the likelihood is normal in them."""
 
+from functools import reduce
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -26,7 +28,7 @@ def laplace(given: Conditional, weights: NDArray | None) -> tuple[NDArray, NDArr
         return [d_index, d_index[:, None] * (centre + shift), *d_shared]
 
     def combine(*terms: tuple[float, list[NDArray]]) -> list[NDArray]:
-        return [sum(factor * parts[k] for factor, parts in terms) for k in range(len(terms[0][1]))]
+        return [reduce(np.add, (factor * parts[k] for factor, parts in terms)) for k in range(len(terms[0][1]))]
 
     weighted = nesting.rows.weights * weights[nesting.units]
     here = derivatives(0 * centre, weighted)

@@ -34,7 +34,7 @@ def quadrature(given: Conditional, count: int, weights: NDArray | None) -> tuple
         return values, None
     d_index, d_nodes = (np.concatenate([part[k] for part in parts], axis=-1) for k in (1, 2))
     moments = d_index[:, None] * given.mode[nesting.slots] + np.einsum("kbn,anb->kan", d_nodes, root)
-    d_shared = [sum(own) for own in zip(*(part[3:] for part in parts), strict=True)]
+    d_shared = [np.sum(own, axis=0) for own in zip(*(part[3:] for part in parts), strict=True)]
     return values, nesting.pull_back(given.theta, d_index, moments, d_shared)
 
 

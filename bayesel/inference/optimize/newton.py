@@ -43,7 +43,7 @@ class Mode:
         """Curvatures and their directions, away from any wall, and which of them are clearly downward."""
         inner = ~self.at_wall
         curvature, vectors = _eigen(-self.hessian[np.ix_(inner, inner)])
-        return curvature, np.eye(len(inner))[:, inner] @ vectors, curvature > _FLAT * self.objective.total_weight
+        return curvature, _embed(vectors, inner, len(inner)), curvature > _FLAT * self.objective.total_weight
 
     @cached_property
     def root(self) -> NDArray:
@@ -69,6 +69,12 @@ class Mode:
     @property
     def converged(self) -> bool:
         return bool(np.isfinite(self.value) and self.scaled_gradient < _CONVERGED and not self.unmeasured.size)
+
+
+def _embed(vectors: NDArray, places: NDArray, size: int) -> NDArray:
+    whole = np.zeros((size, vectors.shape[1]))
+    whole[places] = vectors
+    return whole
 
 
 def _eigen(matrix: NDArray) -> tuple[NDArray, NDArray]:
@@ -97,7 +103,7 @@ def climb(
             -(objective.hessian(point, gradient) if hessian is None else hessian)[np.ix_(moving, moving)]
         )
         hessian = None
-        directions = np.eye(len(point))[:, moving] @ vectors
+        directions = _embed(vectors, moving, len(point))
         # Where the surface is flat or curves upward, Newton's step is too long or goes the wrong way.
         safe = np.maximum(np.abs(curvature), np.abs(gradient @ directions) / _LONGEST_STEP) + tolerance
         inverse = directions / safe @ directions.T
@@ -115,8 +121,9 @@ def climb(
             point, value, gradient = found
             if (objective.space.at_wall(objective.coordinates(point)) != wall).any() or moved @ change <= 0:
                 break
-            mix = np.eye(len(point)) - np.outer(moved, change) / (moved @ change)
-            inverse = mix @ inverse @ mix.T + np.outer(moved, moved) / (moved @ change)
+            pulled, rate = inverse @ change, 1 / (moved @ change)
+            half = rate * (0.5 * (1 + rate * change @ pulled) * moved - pulled)
+            inverse += np.transpose([moved, half]) @ np.array([half, moved])
     return point, value, gradient
 
 

@@ -4,19 +4,44 @@ from collections.abc import Callable
 from copy import copy
 from dataclasses import replace
 from functools import cached_property
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import sparse
 from scipy.linalg import solve_triangular
 from scipy.sparse.csgraph import connected_components
 
 from bayesel.inference.bound_graph import BoundGraph, Index
 from bayesel.inference.parameters.priors import JointPrior
 from bayesel.inference.parameters.space import Space
-from bayesel.linear_algebra import triangular_root
+from bayesel.linear_algebra import Matrix, dense, stack, triangular_root
 
 _CENTRAL_STEP, _FORWARD_STEP = 2e-5, 1e-6
+_ROWS_FOR_EACH = 30  # Parameter. With fewer, a sample of rows would leave dummies that predict perfectly.
+
+
+class _Loadings(NamedTuple):
+    """The coordinates that move an index do so in each row at the rates ``after @ before @ design``.
+
+    Sums of products of raw columns would lose digits to a year beside its square. So ``before`` makes a dense design
+    orthonormal, and does that to as much of a sparse one as leaves it sparse.
+    """
+
+    moving: NDArray
+    before: Matrix
+    after: NDArray | None
+
+    @classmethod
+    def of(cls, moving: NDArray, loadings: NDArray, design: Matrix) -> "_Loadings":
+        if not sparse.issparse(design):
+            return cls(moving, loadings, None)
+        before, filled = np.eye(design.shape[0]), np.flatnonzero(np.diff(design.indptr) > design.shape[1] / 8)
+        before[np.ix_(filled, filled)] = _inverse_root(dense(design[filled]).T).T
+        return cls(moving, sparse.csr_array(before), np.linalg.solve(before.T, loadings.T).T)
+
+    def finish(self, products: Matrix) -> NDArray:
+        return dense(products) if self.after is None else self.after @ products
 
 
 class Objective:
@@ -54,11 +79,11 @@ class Objective:
         stacked = np.vstack([root @ slopes[positions][:, self.linear] for positions, root in roots])
         whitening = _inverse_root(stacked)
         self.basis[np.ix_(self.linear, self.linear)] = whitening
-        self._loadings = []
-        for positions, _ in designs:
+        self._loadings: list[_Loadings] = []
+        for positions, matrix in designs:
             loadings = slopes[positions][:, self.linear] @ whitening
             moving = loadings.any(axis=0)
-            self._loadings.append((np.flatnonzero(self.linear)[moving], loadings[:, moving].T))
+            self._loadings.append(_Loadings.of(np.flatnonzero(self.linear)[moving], loadings[:, moving].T, matrix))
         missed = start - space.constrain(self.origin)
         for parameter, intercept, amount in likelihood.shifts:
             missed[intercept] += amount * missed[parameter]
@@ -84,7 +109,7 @@ class Objective:
 
     def scout(self, count: int) -> Self:
         """On about so many rows, which stand for them all; or itself, if that would save little."""
-        if len(self.likelihood) <= 2 * count:
+        if len(self.likelihood) <= 2 * (count := max(count, _ROWS_FOR_EACH * len(self))):
             return self
         chosen = np.random.default_rng(0).choice(len(self.likelihood), count, replace=False)
         sample = self.likelihood.take(np.sort(chosen))
@@ -101,7 +126,8 @@ class Objective:
 
     @property
     def hessian_cost(self) -> int:
-        return len(self.likelihood.indices) + len(self.curved)
+        """In gradients, with its eigenvalues."""
+        return len(self.likelihood.indices) + len(self.curved) + len(self) ** 3 // (500 * len(self.likelihood) + 10**6)
 
     def coordinates(self, point: NDArray) -> NDArray:
         """The point's place in the space."""
@@ -160,10 +186,8 @@ class Objective:
 
         return differenced(slope, point, None)
 
-    def _orthonormal(self, rows: BoundGraph) -> list[tuple[NDArray, NDArray]]:
-        """For each index, the coordinates that move it and each row's rate."""
-        pairs = zip(rows.indices, self._loadings, strict=True)
-        return [(moving, loadings @ _design(index)[1]) for index, (moving, loadings) in pairs]
+    def _orthonormal(self, rows: BoundGraph) -> list[tuple[_Loadings, Matrix]]:
+        return [(own, own.before @ _design(index)[1]) for index, own in zip(rows.indices, self._loadings, strict=True)]
 
     def _index_hessian(self, rows: BoundGraph, theta: NDArray, central: bool) -> NDArray:
         def slope(index: NDArray) -> NDArray:
@@ -171,14 +195,14 @@ class Objective:
 
         hessian, index, designs = np.zeros((len(self), len(self))), rows.index(theta), self._orthonormal(rows)
         base = None if central else slope(index)
-        for j, (moving, design) in enumerate(designs):
+        for j, (own, design) in enumerate(designs):
             scale = rows.indices[j].scale
             curvature = _difference(slope, index, scale * np.eye(len(designs))[:, [j]], base) / scale
-            for k, (others, other) in enumerate(designs[: j + 1]):
-                block = (design * curvature[k]) @ other.T
-                hessian[np.ix_(moving, others)] += block
+            for k, (theirs, other) in enumerate(designs[: j + 1]):
+                block = theirs.finish(own.finish((design * curvature[k]) @ other.T).T).T
+                hessian[np.ix_(own.moving, theirs.moving)] += block
                 if k < j:
-                    hessian[np.ix_(others, moving)] += block.T
+                    hessian[np.ix_(theirs.moving, own.moving)] += block.T
         return hessian
 
     def scores(self, point: NDArray) -> NDArray:
@@ -187,8 +211,8 @@ class Objective:
 
         def through_indices(rows: BoundGraph) -> NDArray:
             scores, slopes = np.zeros((len(self), len(rows))), rows.derivatives(theta, rows.index(theta))[1]
-            for (moving, design), slope in zip(self._orthonormal(rows), slopes, strict=True):
-                scores[moving] += design * slope
+            for (own, design), slope in zip(self._orthonormal(rows), slopes, strict=True):
+                scores[own.moving] += own.finish(design * slope)
             return scores
 
         scores = np.concatenate(self.likelihood.each(through_indices), axis=1)
@@ -198,10 +222,10 @@ class Objective:
         return scores
 
 
-def _design(index: Index) -> tuple[NDArray, NDArray]:
+def _design(index: Index) -> tuple[NDArray, Matrix]:
     if index.anchor is None:
         return index.positions, index.matrix
-    return np.r_[index.positions, index.anchor], np.vstack([index.matrix, -np.ones(index.matrix.shape[1])])
+    return np.r_[index.positions, index.anchor], stack([index.matrix, -np.ones(index.matrix.shape[1])])
 
 
 def differenced(gradient: Callable[[NDArray], NDArray], point: NDArray, base: NDArray | None) -> NDArray:

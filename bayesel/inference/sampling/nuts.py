@@ -142,7 +142,7 @@ class Whitened:
         That is exact if the way back would take as many. Where it would not, the trajectory ends, as at a U-turn.
         """
         angle, count = float(epsilon), self.substeps
-        end, coarser = self._move(state, angle, count), []
+        end, coarser = self._move(state, angle, count), list[int]()
         while self.halves and abs(end.energy - state.energy) > _SHARP and len(coarser) < _MOST_HALVINGS:
             coarser, count = [count, *coarser], 2 * count
             end = self._move(state, angle, count)

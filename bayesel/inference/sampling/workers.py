@@ -8,8 +8,11 @@ import time
 import traceback
 import warnings
 from collections.abc import Callable, Sequence
+from concurrent.futures import Executor
 from ctypes import Array, c_char, c_double, c_longlong
 from dataclasses import dataclass, replace
+from functools import partial
+from itertools import islice
 from multiprocessing.connection import wait
 from multiprocessing.context import BaseContext
 from multiprocessing.queues import SimpleQueue
@@ -20,7 +23,7 @@ from numpy.typing import NDArray
 
 from bayesel.errors import ConvergenceWarning, check_count, warn
 from bayesel.inference.sampling.nuts import STATISTICS, Start, Tuning, run_chain
-from bayesel.parallel import MAIN_GUARD, progress_bar, threads
+from bayesel.parallel import MAIN_GUARD, map_tasks, progress_bar, threads
 
 _REDRAW_SECONDS = 0.2
 
@@ -38,6 +41,7 @@ class Workers:
     cores: int
     start_method: str | BaseContext | None = None
     progressbar: bool = True
+    executor: Executor | None = None
 
     def __post_init__(self) -> None:
         check_count("cores", self.cores)
@@ -69,9 +73,26 @@ class _Job:
 
 
 def sample(start: Start, tuning: Tuning, streams: Sequence[np.random.Generator], workers: Workers) -> Draws:
-    """One chain for each stream. The draws depend on the streams alone, not on the number of cores."""
-    context, width = _context(workers.start_method), len(start.density.theta(start.centre))
-    cores = min(workers.cores, len(streams))
+    """One chain for each stream. The draws depend on the streams alone, not on where they run."""
+    width = len(start.density.theta(start.centre))
+    if workers.executor is None:
+        table = _in_processes(start, tuning, streams, workers, width)
+    else:
+        run = partial(_whole_chain, start, tuning)
+        table = np.array(
+            map_tasks(run, list(enumerate(streams)), workers.executor, workers.progressbar, "Sampling chains")
+        )
+    return Draws(table[..., :width], {name: table[..., width + k] for k, name in enumerate(STATISTICS)})
+
+
+def _whole_chain(start: Start, tuning: Tuning, task: tuple[int, np.random.Generator]) -> NDArray:
+    return np.array([record() for record in islice(run_chain(start, task[0], tuning, task[1]), tuning.tune, None)])
+
+
+def _in_processes(
+    start: Start, tuning: Tuning, streams: Sequence[np.random.Generator], workers: Workers, width: int
+) -> NDArray:
+    context, cores = _context(workers.start_method), min(workers.cores, len(streams))
     records = context.RawArray("d", len(streams) * tuning.draws * (width + len(STATISTICS)))
     job = _Job(start, tuning, streams, records, context.RawArray("q", len(streams)))
     with progress_bar(workers.progressbar) as progress:
@@ -93,8 +114,7 @@ def sample(start: Start, tuning: Tuning, streams: Sequence[np.random.Generator],
             if not _is_interrupt(error) or max(job.steps) < tuning.tune + 4:
                 raise
         progress.update(bar, completed=sum(job.steps), refresh=True)
-    table = _finished(job)
-    return Draws(table[..., :width], {name: table[..., width + k] for k, name in enumerate(STATISTICS)})
+    return _finished(job)
 
 
 def _is_interrupt(error: BaseException | None) -> bool:

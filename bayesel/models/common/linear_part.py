@@ -7,7 +7,7 @@ from itertools import compress
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import special
+from scipy import sparse, special
 from scipy.linalg import solve_triangular
 
 from bayesel.design.collinearity import separating_terms
@@ -16,7 +16,7 @@ from bayesel.design.terms import INTERCEPT
 from bayesel.errors import IdentificationWarning, listing, warn
 from bayesel.inference.parameters.layout import Block
 from bayesel.inference.parameters.priors import JointNormal
-from bayesel.linear_algebra import triangular_root
+from bayesel.linear_algebra import each_row, stack, triangular_root
 
 WIDTH = 2.5  # Default priors reach this many of the response's standard deviations.
 
@@ -45,8 +45,9 @@ class LinearPart:
     def _moments(self) -> tuple[NDArray, NDArray, NDArray]:
         """Means of the slopes' terms and of the target less its offset, and roots of their centred and raw moments."""
         offset = 0.0 if self.matrices.offset is None else self.matrices.offset
-        terms = [self.matrices.common[row] for row in self._slopes]  # Views, so that they are copied only once.
-        stacked = np.array([np.ones(len(self.target)), *terms, self.target - offset])
+        common = self.matrices.common
+        terms = [common[self._slopes]] if sparse.issparse(common) else [common[row] for row in self._slopes]  # Views.
+        stacked = stack([np.ones(len(self.target)), *terms, self.target - offset])
         root = triangular_root(stacked, self.weights / self.weights.sum())
         return root[0, 1:] / root[0, 0], root[1:, 1:], np.linalg.qr(root[:, 1:], mode="r")
 
@@ -126,7 +127,7 @@ class LinearPart:
 
     def warn_of_zeros(self, positive: NDArray, seen: NDArray) -> None:
         """Of a term that is at one of its ends in every row whose count is above zero."""
-        ends = [(x[seen].min(), x[seen].max(), x[positive]) for x in self.matrices.common]
+        ends = ((x[seen].min(), x[seen].max(), x[positive]) for x in each_row(self.matrices.common))
         at_end = [low < high and x.min() == x.max() in (low, high) for low, high, x in ends]
         self._warn_of_infinite(list(compress(self.labels, at_end)), "a count of zero")
 

@@ -128,6 +128,11 @@ class RegressionCore(Core):
         return np.where(self.everywhere.defined, [index(extended) for index in self.everywhere.indices], np.nan)
 
     @property
+    def effort(self) -> float:
+        """A conditional mean is an integral."""
+        return 10.0
+
+    @property
     def designs(self) -> list[Design]:
         return list(self.regressions.designs.values())
 

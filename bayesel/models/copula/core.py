@@ -132,7 +132,7 @@ class CopulaCore(FamilyCore):
         ]
 
         def by_own(function: Callable[[Predictor, Predictor, NDArray], NDArray]) -> OfParameters:
-            return lambda theta: np.select([own == 0, own == 1], [function(*pair, theta) for pair in kinds], np.nan)
+            return lambda theta: np.select([own == 0, own == 1], [function(a, b, theta) for a, b in kinds], np.nan)
 
         return Contrast(
             by_own(lambda without, given, theta: given.function(theta) - without.function(theta)),

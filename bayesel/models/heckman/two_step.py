@@ -20,6 +20,7 @@ from bayesel.errors import (
     warn,
 )
 from bayesel.inference.optimize.covariance import ROBUST, CovarianceOptions, Kind, spread_of_total
+from bayesel.linear_algebra import dense
 from bayesel.models.common.fitting import clusters_for
 from bayesel.models.common.mills import inverse_mills
 from bayesel.models.mixed.core import SystemCore
@@ -55,7 +56,7 @@ def two_step(core: SystemCore, cov: str | None, cluster: str | None) -> TwoSteps
     mills = inverse_mills(index)
     shrinkage = mills * (mills + index)
     matrices = outcome.design.training
-    regressors = np.vstack([matrices.common[:, seen], mills])
+    regressors = np.vstack([dense(matrices.common[:, seen]), mills])
     response = (outcome.seen - (0.0 if matrices.offset is None else matrices.offset))[seen]
 
     basis, root = linalg.qr((regressors * np.sqrt(weights)).T, mode="economic")
@@ -76,7 +77,7 @@ def two_step(core: SystemCore, cov: str | None, cluster: str | None) -> TwoSteps
         )
 
     # The second step moves with the first by this Jacobian.
-    drivers = selection.design.training.common
+    drivers = dense(selection.design.training.common)
     jacobian = slope * (projection * shrinkage * np.sqrt(weights)) @ drivers[:, seen].T
     if options.kind in ROBUST:
         jacobian -= np.outer(projection @ projection[-1], drivers[:, seen] @ (weights * residuals * shrinkage))

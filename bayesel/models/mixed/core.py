@@ -64,6 +64,10 @@ class SystemCore(Core):
     def covariance(self) -> Kind:
         return "robust" if self.system.likelihood.shares and not self.sample.survey else super().covariance
 
+    @property
+    def effort(self) -> float:
+        return 1.0 if len(self.system.owners) < 3 else 5.0
+
     def review(self, theta: NDArray) -> None:
         rows, graph = self.problem.likelihood, self.system.likelihood
         for k, (j, nodes) in enumerate(graph.counts):

@@ -44,7 +44,7 @@ def impute(system: System, layout: Layout, theta: NDArray, rng: np.random.Genera
             _propose_rate(particles[:2, j], np.repeat(box.data[f"count{j}"][block], count), rng)
             for j, _ in likelihood.counts
         )
-        values, log_weights = _propose(*particles[:3], particles[3:], rng)
+        values, log_weights = _propose(particles[0], particles[1], particles[2], particles[3:], rng)
         log_weights += log_ratios
         best = (log_weights + rng.gumbel(size=len(log_weights))).reshape(-1, count).argmax(axis=1)
         latent[:, rows[block]] = values[:, best + count * np.arange(len(block))]

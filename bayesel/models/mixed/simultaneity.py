@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from bayesel.design.formulas import Formula
 from bayesel.design.terms import INTERCEPT
 from bayesel.errors import SpecificationError, listing
+from bayesel.linear_algebra import dense
 from bayesel.models.mixed import structure
 from bayesel.models.mixed.equations import Continuous, Equation, altered, formula_of, regressors_of
 from bayesel.models.mixed.responses.process import Process
@@ -60,13 +61,13 @@ def two_stage(cycle: Sequence[Process], sources: structure.Sources) -> tuple[dic
         size = np.sqrt(terms**2 @ weights) + ~terms.any(axis=1)
         return np.linalg.lstsq((terms / size[:, None] * np.sqrt(weights)).T, target * np.sqrt(weights))[0] / size
 
-    instruments = np.vstack([np.ones(len(weights)), *(p.design.training.common for p in cycle)])
+    instruments = np.vstack([np.ones(len(weights)), *(dense(p.design.training.common) for p in cycle)])
     fitted = {name: regress(target, instruments) @ instruments for name, target in targets.items()}
     starts, residuals, nothing = {}, [], np.zeros(len(weights))
     for p in cycle:
         level, target = [np.ones(len(weights))] * p.part.floating, p.part.target - p.part.offset_mean
         hats, own = (
-            np.vstack([p.design.training.common, *(x.get(name, nothing) for name in sources[p.name]), *level])
+            np.vstack([dense(p.design.training.common), *(x.get(name, nothing) for name in sources[p.name]), *level])
             for x in (fitted, targets)
         )
         found = regress(target, hats)

@@ -150,7 +150,8 @@ class System:
         rows = {name: len(presence) + number for number, name in enumerate(self.auxiliary)}
         pairs = tuple(pair for pair in meeting if pair not in self.zeros)
         choices = [_chained(p, pairs) for p in processes if isinstance(p, Choosing)]
-        counts, shares = ([p for p in processes if isinstance(p, kind)] for kind in (Counting, Share))
+        counts = [p for p in processes if isinstance(p, Counting)]
+        shares = [p for p in processes if isinstance(p, Share)]
         if len(counts) > len(_COUNT_NODES) or len(shares) > _MOST_SHARES:
             raise SpecificationError(
                 f"Each count and each share multiplies the work, so a system takes up to {len(_COUNT_NODES)} Count and "

@@ -16,6 +16,7 @@ from bayesel.design.matrices import Design
 from bayesel.design.sample import RowLedger, Sample
 from bayesel.design.survey import Survey
 from bayesel.errors import DataError, SpecificationError, check_count, suggest
+from bayesel.linear_algebra import dense
 from bayesel.models.common import pairs
 from bayesel.models.common.linear_part import LinearPart, normal_scores
 from bayesel.models.common.names import check_names, default_name
@@ -149,7 +150,7 @@ def linear_part(
     part = replace(part, weights=weights, latent_scale=1.0, prior_centre=float(np.average(cutoff, weights=weights)))
     if item.unit is not None and item.unit not in design.labels:
         raise SpecificationError(f"unit={item.unit!r} is no term of {item.name!r}. {suggest(item.unit, design.labels)}")
-    term = design.training.common[design.labels.index(item.unit)] if item.unit else np.zeros(len(y))
+    term = dense(design.training.common[[design.labels.index(item.unit)]])[0] if item.unit else np.zeros(len(y))
     spread = float(np.sqrt(np.cov(term, aweights=weights, ddof=0))) or 1.0
     if selected.all():
         # Nothing shows the slopes yet. Start with most rows well inside, where selection still bites on some.

@@ -12,6 +12,7 @@ from bayesel.inference.bound_graph import Index
 from bayesel.inference.parameters.priors import Term
 from bayesel.inference.parameters.transforms import Bounded
 from bayesel.inference.problem import Problem
+from bayesel.linear_algebra import dense
 from bayesel.models.common.pymc.scaling import Scaled, scalings
 from bayesel.ops.kernel_op import Tensor, allow_jax
 from bayesel.results.contract import Core
@@ -100,7 +101,7 @@ def _observe(model: pm.Model, core: Core, theta: Tensor) -> None:
 
     def as_data(index: Index) -> Index:
         parts = {"matrix": "regressors", "offset": "offsets", "effects": "groups", "slopes": "group_regressors"}
-        arrays = {part: x for part in parts if (x := getattr(index, part)) is not None}
+        arrays = {part: dense(x) for part in parts if (x := getattr(index, part)) is not None}
         return replace(index, **{k: pm.Data(unused(f"{index.name}_{parts[k]}"), x.T).T for k, x in arrays.items()})
 
     def logp(value: Tensor, theta: Tensor, index: Tensor, weights: Tensor, like: Tensor) -> Tensor:

@@ -18,6 +18,7 @@ from bayesel.errors import DataError, SpecificationError
 from bayesel.inference.parameters.layout import Block, Layout
 from bayesel.inference.parameters.priors import Term
 from bayesel.likelihoods.normal_system import Choice
+from bayesel.linear_algebra import stack
 from bayesel.models.common.linear_part import WIDTH, LinearPart
 from bayesel.models.common.priors import Default, independent
 from bayesel.models.mixed.equations import Multinomial, formula_of
@@ -171,7 +172,7 @@ class Choosing(Process[Multinomial]):
             self._attributes(self._sample.frame, self.applies) if frame is None else self._attributes(frame, True)
         )
         return [
-            (np.r_[own, layout[self._varying]], replace(found, common=np.vstack([found.common, other - base])))
+            (np.r_[own, layout[self._varying]], replace(found, common=stack([found.common, other - base])))
             for own, other in zip(np.split(layout[self.name], self.size), others, strict=True)
         ]
 

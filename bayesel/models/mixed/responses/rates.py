@@ -104,7 +104,7 @@ class Counting(_Rate[Count]):
         return np.where(is_small, rng.poisson(np.where(is_small, rate, 0)), rate)
 
     def read_value(self, value: Label) -> NDArray:
-        if not (isinstance(value, int | float | np.number) and value >= 0 and value % 1 == 0):
+        if not (isinstance(value, int | float | np.number) and float(value) >= 0 and float(value) % 1 == 0):
             raise SpecificationError(f"Response {self.name!r} takes a count, not {value!r}.")
         return np.array([float(value)])
 

@@ -1,0 +1,93 @@
+"""One piece of work, timed in its own process. It uses only the first release's interface, so it runs on either."""
+
+import json
+import resource
+import sys
+import warnings
+
+import numpy as np
+import pandas as pd
+
+import bayesel as bs
+from benchmarks.common import heckman, selection_data, timed
+from tests.builders import cases, systems
+
+QUIET = {"random_seed": 1, "progressbar": False}
+
+
+def sampled(model):
+    seconds, posterior = timed(lambda: model.fit(**QUIET))
+    table = posterior.summary()
+    return {
+        "seconds": seconds,
+        "effective": table[["ess_bulk", "ess_tail"]].min(axis=None),
+        "r_hat": table.r_hat.max(),
+        "divergences": int(table.heading[1].split()[-2]),
+    }
+
+
+def sieve(setup="continuous"):
+    selection, unit = ("y2 ~ z1", None) if setup == "continuous" else ("~ z1 + z2", "z2")
+    data = bs.simulate_truncated(5000, setup, random_seed=1)
+    return sampled(bs.CopulaSieve(selection, "y1 ~ x + D", data, "clayton", cutoffs={"outcome": 0}, unit=unit))
+
+
+def binary_sieve():
+    return sieve("binary")
+
+
+def credit():
+    return sampled(cases.modulated_credit_probit())
+
+
+def travel():
+    return sampled(cases.mixed_multinomial_travel())
+
+
+def groups():
+    data, _ = systems.grouped_selection(10_000, 500)
+    return sampled(bs.Heckman("s ~ x + z + (1 | school)", "y ~ x + (1 | school)", data))
+
+
+def large():
+    return sampled(heckman(selection_data(100_000)))
+
+
+def million():
+    return sampled(heckman(selection_data(1_000_000)))
+
+
+def effects_of(posterior):
+    seconds, found = timed(lambda: posterior.effects("selected"))
+    return {"seconds": seconds, "answers": found.estimate.tolist(), "errors": found.std_error.tolist()}
+
+
+def effects():
+    return effects_of(heckman(selection_data(30_000)).fit(**QUIET))
+
+
+def count_effects():
+    women = bs.load_data("fertil2").dropna(subset=["radio"]).assign(answered=lambda data: data.idlnchld.notna())
+    model = bs.Modulated(
+        "answered ~ age + educ + radio", "idlnchld ~ age + educ + urban", women, "negativebinomial", fixed={"shape": 20}
+    )
+    return effects_of(model.fit(draws=100, **QUIET))
+
+
+def loo():
+    seconds, found = timed(heckman(selection_data(100_000)).fit(**QUIET).loo)
+    return {"seconds": seconds, "answers": [found.elpd], "errors": [1.0]}
+
+
+def dummies():
+    rng = np.random.default_rng(0)
+    data = selection_data(50_000).assign(a=pd.Categorical(rng.integers(500, size=50_000)))
+    seconds, fit = timed(lambda: bs.Heckman("s ~ x1 + x2 + z + a", "y ~ x1 + x2 + x5 + a", data).mle())
+    return {"seconds": seconds, "answers": [fit.loglik], "errors": [1e-3]}
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore")
+    found = globals()[sys.argv[1]]()
+    peak = max(resource.getrusage(who).ru_maxrss for who in (resource.RUSAGE_SELF, resource.RUSAGE_CHILDREN))
+    print(json.dumps(found | {"gigabytes": peak / (1e9 if sys.platform == "darwin" else 1e6)}))
