@@ -5,6 +5,7 @@ READY := .venv/.ready
 .PHONY: demo test test-slow lint docs notebooks bench
 
 demo: $(READY)
+	@echo "Importing PyMC, which takes longest the first time."
 	$(BIN)/python -m bayesel
 
 test: $(READY)
@@ -40,5 +41,6 @@ $(BIN)/python:
 	exit 1
 
 $(READY): pyproject.toml | $(BIN)/python
+	@echo "Installing bayesel and its development tools into .venv. This takes a few minutes, once."
 	$(BIN)/python -m pip install --quiet --editable ".[dev]"
 	@touch $@

@@ -7,8 +7,10 @@ import bayesel as bs
 
 def main() -> None:
     model = bs.Heckman("smoker ~ educ + age", bs.Interval("band ~ educ"), bs.load_data("smoke"))
-    print(model, "\n\nFitting. The first run also compiles the kernels, once.", flush=True)
-    estimate, posterior = model.mle(), model.fit(random_seed=1).summary()
+    print(model, "\n\nMaximising the likelihood. The first run compiles its kernel, in about 20 s.", flush=True)
+    estimate = model.mle()
+    print("Sampling the posterior.", flush=True)
+    posterior = model.fit(random_seed=1).summary()
     sides = {
         "MLE": estimate.summary()[["estimate", "std_error"]],
         "NUTS": posterior[["mean", "sd", "ess_bulk", "r_hat"]],

@@ -61,6 +61,17 @@ def sieve_model():
     return bs.CopulaSieve("positive ~ z", "y ~ x", placeholder(), "clayton", {"selection": 0}, priors=priors)
 
 
+def copula_model():
+    priors = {"selection": NORMAL, "outcome": NORMAL, "shape": bs.Prior("LogNormal", mu=0.7, sigma=0.3)}
+    return bs.Copula("s ~ x + z", "y ~ x", placeholder(), "gamma", copula="frank", priors=priors)
+
+
+def count_model():
+    priors = {"selection": NORMAL, "outcome": bs.Prior("Normal", mu=[1, 0], sigma=0.4)}
+    priors["sigma"] = bs.Prior("LogNormal", mu=-0.5, sigma=0.3)
+    return bs.Heckman("s ~ x + z", bs.Count("count ~ x"), placeholder(), priors=priors)
+
+
 def replicate(task):
     """Ranks and coverage of one fit, or None where the data cannot be fitted, as when a level is empty."""
     model, weight, sampling, seed = task
@@ -124,6 +135,14 @@ def sieve():
     yield from calibrate(sieve_model())
 
 
+def copula():
+    yield from calibrate(copula_model())
+
+
+def count():
+    yield from calibrate(count_model())
+
+
 def planted():
     """The planted error counts every row twice."""
     yield from calibrate(heckman_model(), weight=2.0, replications=100)
@@ -167,4 +186,4 @@ def weak_instrument():
 
 
 if __name__ == "__main__":
-    run_sections([heckman, no_instrument, planted, mixed, modulated, weak_instrument, sieve])
+    run_sections([heckman, no_instrument, planted, mixed, modulated, copula, count, weak_instrument, sieve])

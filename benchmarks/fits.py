@@ -29,15 +29,12 @@ def reference_cases(prefix):
         except pytest.skip.Exception as reason:
             yield f"{name}: {reason}"
         else:
-            yield f"{sampled(name, model)}; mle() {timed(model.mle)[0]:.1f} s"
+            seconds = timed(model.mle, 2)[0]  # This also loads the kernels.
+            yield f"{sampled(name, model)}; mle() {seconds:.1f} s"
 
 
 def heckman():
     yield from reference_cases("heckman")
-
-
-def travel():
-    yield from reference_cases("mixed_multinomial")
 
 
 def modulated():
@@ -49,11 +46,6 @@ def sieve():
         for setup in ("continuous", "binary"):
             model = paper_model(setup, 5000, seed)
             yield f"{sampled(f'{setup}, seed {seed}', model, seed)}; mle() {timed(model.mle)[0]:.1f} s"
-
-
-def groups():
-    data, _ = systems.grouped_selection(10_000, 500)
-    yield sampled("10,000 rows, 500 groups", bs.Heckman("s ~ x + z + (1 | school)", "y ~ x + (1 | school)", data))
 
 
 def probits():
@@ -73,4 +65,4 @@ def probits():
 
 
 if __name__ == "__main__":
-    run_sections([heckman, travel, probits, modulated, sieve, groups])
+    run_sections([heckman, probits, modulated, sieve])

@@ -43,6 +43,11 @@ def sample_selection(smoke):
     return _r("sampleSelection", call, "as.numeric(logLik(fit))", data, 1)
 
 
+def glmer(data, formula):
+    """Seconds, and the log-likelihood, of a probit with 25 nodes."""
+    return _r("lme4", f'glmer({formula}, d, binomial("probit"), nAGQ = 25)', "as.numeric(logLik(fit))", data, 1)
+
+
 def gretl(command, data):
     """Seconds, and the log-likelihood."""
     once = f'set stopwatch\n{command} --quiet\nprintf "\\nRESULT %f %.8f\\n", $stopwatch, $lnl\n'

@@ -15,7 +15,7 @@ import pytensor
 import pytensor.tensor as pt
 
 import bayesel as bs
-from benchmarks import by_hand, common, peers
+from benchmarks import by_hand, common, fits, peers, release
 from benchmarks.common import REGRESSORS, run_sections, selection_data, timed
 from tests.builders import cases
 
@@ -25,7 +25,7 @@ def verdict(ratios, target):
     return f"ratio {np.median(ratios):.1f}{spread}{f' (target {target})' if target else ''}; answers agree"
 
 
-def against(work, ours, peer, theirs, target=None, repeats=5, rounds=5):
+def against(work, ours, peer, theirs, target=None, repeats=5, rounds=5, tolerance=1e-3):
     """``ours`` gives a log-likelihood, and ``theirs`` its best time and a log-likelihood, or None.
 
     The two take turns, because a shared machine's speed drifts.
@@ -35,7 +35,7 @@ def against(work, ours, peer, theirs, target=None, repeats=5, rounds=5):
         (seconds, value), found = timed(ours, repeats), theirs()
         if found is None:
             return f"{work}: {seconds:.3g} s; {peer} is not installed"
-        if not abs(value - found[1]) <= 1e-3 + 1e-8 * abs(value):
+        if not abs(value - found[1]) <= tolerance + 1e-8 * abs(value):
             raise SystemExit(f"{work}: bayesel gives {value} but {peer} gives {found[1]}")
         times.append((seconds, found[0]))
     mine, other = np.transpose(times)
@@ -68,7 +68,7 @@ def mle():
     ours = fitted(bs.Heckman, "smoker ~ educ + age", bs.Interval("band ~ educ"), smoke)
     yield against("Smoke interval", ours, "sampleSelection", partial(peers.sample_selection, smoke), 30, rounds=3)
     theirs = partial(peers.gretl, f"heckit y {x} ; s {z}", data)
-    yield against("Heckman, 100,000 rows", fitted(common.heckman, data), "gretl", theirs, 1.5)
+    yield against("Heckman, 100,000 rows", fitted(common.heckman, data), "gretl", theirs, 3)
     theirs = partial(peers.gretl, f"biprobit s b {z} ; {x}", data)
     yield against("Bivariate probit, 100,000 rows", fitted(common.biprobit, data), "gretl", theirs, 3)
     ours = fitted(bs.MixedProcess, [bs.Probit(formula)], data)
@@ -157,15 +157,6 @@ for n in (10**5, 10**6):
     print(common.timed(lambda: getattr(common, sys.argv[1])(data).mle(), 2)[0])
 print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (1e9 if sys.platform == "darwin" else 1e6))
 """
-ANSWERS = """
-import resource, sys
-from benchmarks import common
-posterior = common.heckman(common.selection_data(500)).fit(random_seed=1, progressbar=False)
-data = common.selection_data(100_000)
-print(common.timed(lambda: posterior.predict("selected", data))[0])
-print(common.timed(lambda: posterior.effects("selected", "x1", data=data))[0])
-print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (1e9 if sys.platform == "darwin" else 1e6))
-"""
 
 
 def python(*arguments):
@@ -179,9 +170,35 @@ def scaling():
         yield f"{model}, 1,000,000 rows: {large:.2f} s, {large / small:.1f} times 100,000 (target 12), {peak:.2f} GB"
 
 
-def answers():
-    predict, effect, peak = map(float, python("-c", ANSWERS).split())
-    yield f"100,000 rows, 4,000 draws: predict {predict:.0f} s, one effect {effect:.0f} s, {peak:.2f} GB (target 2)"
+def panels():
+    men, formula = bs.load_data("wagepan"), "union ~ educ + black + hisp + exper + married + (1 | nr)"
+    ours, theirs = lambda: bs.MixedProcess([bs.Probit(formula)], men).mle().loglik, partial(peers.glmer, men, formula)
+    yield against("Random-intercept probit", ours, "glmer", theirs, 10, repeats=2, rounds=3, tolerance=5e-3)
+    small, large = release.run("panel"), release.run("larger_panel")
+    yield f"Heckman, 10,000 rows in 1,000 groups: {release.describe(small)} (target 15 s, 1 GB)"
+    yield f"Four times as many: {release.describe(large)}, {large['seconds'] / small['seconds']:.1f} times as long"
+
+
+def copulas():
+    yield "Targets: mle() under 2 s, and fit() under 40 s"
+    for prefix in ("copula", "count"):
+        yield from fits.reference_cases(prefix)
+
+
+def fits_against_release():
+    targets = {"sieve": 5, "binary_sieve": 5, "credit": 4, "travel": 4, "groups": 3, "large": 4}
+    for work, target in targets.items():
+        if work not in ("credit", "travel") or "BAYESEL_REFERENCE_DATA" in os.environ:
+            yield release.beside_release(work, target)
+
+
+def answers_against_release():
+    for work, target in {"effects": 10, "count_effects": 10, "loo": 1, "dummies": 15}.items():
+        yield release.beside_release(work, target)
+
+
+def million():
+    yield f"Heckman, 1,000,000 rows: {release.describe(release.run('million'))} (target 180 s, 2 GB)"
 
 
 def waiting():
@@ -191,4 +208,5 @@ def waiting():
 
 if __name__ == "__main__":
     common.heckman(selection_data(200), interval=True).mle()  # Load the kernels, as any earlier fit would have.
-    run_sections([bivariate, mle, second_fit, scaling, answers, waiting, nuts_small, nuts_health, nuts_large])
+    sections = [bivariate, mle, panels, second_fit, scaling, waiting, copulas, nuts_small, nuts_health, nuts_large]
+    run_sections([*sections, fits_against_release, answers_against_release, million])

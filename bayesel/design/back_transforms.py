@@ -14,7 +14,7 @@ from bayesel.errors import SpecificationError, listing
 
 type Exponentials = tuple[tuple[float, float], ...]  # (weight, rate)
 
-_INVERSES: dict[str, tuple[float, Exponentials]] = {
+INVERSES: dict[str, tuple[float, Exponentials]] = {
     "log": (0, ((1, 1),)),
     "log1p": (-1, ((1, 1),)),
     "log2": (0, ((1, math.log(2)),)),
@@ -53,7 +53,7 @@ def back_transform_of(formula: Formula) -> BackTransform:
         )
     if len(found) > 1 or (only := found.pop()) is None:
         raise SpecificationError(
-            f"back_transform=True cannot undo {formula.response_name!r}. It takes {listing(_INVERSES)} of one column, "
+            f"back_transform=True cannot undo {formula.response_name!r}. It takes {listing(INVERSES)} of one column, "
             "which may be shifted or scaled."
         )
     return only
@@ -61,7 +61,7 @@ def back_transform_of(formula: Formula) -> BackTransform:
 
 def _undo(response: Expression, formula: Formula) -> BackTransform | None:
     function = (response.function or "").rpartition(".")[2]
-    inner = response.arguments[0] if function in _INVERSES else response
+    inner = response.arguments[0] if function in INVERSES else response
     if len(set(inner.columns())) != 1 or any(
         part.function not in (None, "I") or part.is_step for part in inner.parts()
     ):
@@ -71,9 +71,9 @@ def _undo(response: Expression, formula: Formula) -> BackTransform | None:
     shift, scale = float(values[0]), float(values[1] - values[0])
     if not (np.isfinite(values).all() and scale and np.allclose(values, shift + scale * probe, 1e-7, 0)):
         return None
-    if function not in _INVERSES:
+    if function not in INVERSES:
         return BackTransform(-shift / scale, 1 / scale)
-    constant, exponentials = _INVERSES[function]
+    constant, exponentials = INVERSES[function]
     return BackTransform(
         (constant - shift) / scale, 0.0, tuple((weight / scale, rate) for weight, rate in exponentials)
     )

@@ -226,6 +226,7 @@ def _read(side: str, algebra: _Algebra) -> list[_Entry]:
         raise
     except Exception as error:  # formulae's errors share no base class.
         hint = "Write powers as I(x**2)." if "^" in side else "Put names with spaces or symbols in backticks."
+        hint = "For uncorrelated effects, write one | and pass fixed={'g_rho': 0}." if "||" in side else hint
         raise SpecificationError(f"Cannot read formula {algebra.text!r}: {str(error).rstrip('.')}. {hint}") from error
 
 

@@ -15,6 +15,11 @@ class Clusters:
     def __len__(self) -> int:
         return int(self.codes.max()) + 1
 
+    @property
+    def stretch(self) -> float:
+        """What the spread of the bootstrap's refits is multiplied by, where resampling alone cannot reach it."""
+        return 1.0
+
     def totals(self, scores: NDArray) -> NDArray:
         """From (parameters, rows) to (parameters, clusters)."""
         return np.reshape([np.bincount(self.codes, row, len(self)) for row in scores], (len(scores), len(self)))
@@ -45,6 +50,10 @@ class SurveyUnits(Clusters):
     def df(self) -> int:
         return len(self) - len(self.shares)
 
+    @property
+    def stretch(self) -> float:
+        return max(1.0, float(self.shares.max())) ** 0.5
+
     def deviations(self, scores: NDArray) -> NDArray:
         """The only unit of a stratum is measured from the mean of all units."""
         totals, sizes = self.totals(scores), np.bincount(self.strata)
@@ -59,5 +68,5 @@ class SurveyUnits(Clusters):
             times = (
                 rng.multinomial(size - 1, np.ones(size) / size) * size / (size - 1) if size > 1 else 2 * rng.integers(2)
             )
-            factors[own] = 1 + np.sqrt(min(share, 1)) * (times - 1)
+            factors[own] = 1 + np.sqrt(share) / self.stretch * (times - 1)
         return factors[self.codes]

@@ -49,18 +49,23 @@ def with_counts(log_mass: LogMass, normal: Normal, counts: Sequence[Counted]) ->
         return log_mass(normal)
     (j, size, y), *others = counts
     centre, variance = map(disconnected_grad, _locate(log_mass, normal, counts))
-    (points, weights), noise = hermegauss(size), min(1, 24 / size) * pt.minimum(0.2 * variance, _MOST_NOISE)
+    # The noise is needed only at strong correlations, and so fades away with them.
+    others_explain = sum(normal.cov[j, k] ** 2 / normal.cov[k, k] for k in range(normal.cov.type.shape[0]) if k != j)
+    need = disconnected_grad(pt.minimum(others_explain / normal.cov[j, j], 1) ** 4)
+    noise = need * min(1, 24 / size) * pt.minimum(0.2 * variance, _MOST_NOISE)
+    points, weights = hermegauss(size)
     log_rate = centre + (sd := pt.sqrt(variance + noise)) * points[:, None]
+    slope = abs(y) - pt.exp(centre)  # The likelihood's own. Its part of the sharpening is a shift, which is exact.
 
     def repeat(x: Tensor) -> Tensor:
         copies = x[..., None, :] + pt.zeros_like(log_rate)
         return x if x.type.shape[-1] == 1 else copies.reshape((*x.type.shape[:-1], -1))
 
-    inner = Normal(*map(repeat, normal)).at(j, repeat(y) >= 0, log_rate.ravel(), repeat(noise))
+    inner = Normal(*map(repeat, normal)).at(j, repeat(y) >= 0, (log_rate + noise * slope).ravel(), repeat(noise))
     rest = with_counts(log_mass, inner, [item._replace(y=repeat(item.y)) for item in others]).reshape(log_rate.shape)
-    poisson = y * log_rate - (rate := pt.exp(log_rate)) - pt.gammaln(abs(y) + 1)
+    poisson = y * log_rate - (rate := pt.exp(log_rate)) - pt.gammaln(abs(y) + 1) + noise * slope**2 / 2
     log_weights = pt.log(sd) + (np.log(weights) + points**2 / 2)[:, None]
-    factors = pt.where(y >= 0, _sharpening(y, rate, noise), 1.0)
+    factors = pt.where(y >= 0, _sharpening(pt.exp(centre), rate, noise), 1.0)
     return log_sum(rest + pt.where(y >= 0, poisson + log_weights, -np.log(size)), factors)
 
 

@@ -71,6 +71,8 @@ class Cells:
             hint = (
                 "It acts through other responses: pass direct=False." if is_indirect else suggest(name, self.variables)
             )
+            if not is_indirect and name in (item.column for item in self.fit.core.observed().values()):
+                hint = "It is a response, and a cycle predicts its reduced form. See the coefficient, or use given=."
             raise SpecificationError(f"The prediction does not depend on a column {name!r}. {hint}")
 
     @cached_property

@@ -63,7 +63,7 @@ def by_blocks(chains: Chains, pointwise: bool | None = None, reff: float | None 
 
 
 def with_pointwise(found: "arviz.ELPDData", elpd: xr.DataArray) -> "arviz.ELPDData":
-    return replace(found, elpd_i=elpd, elpd=float(elpd.sum()), se=float(np.sqrt(elpd.size * elpd.var())))
+    return replace(found, elpd_i=elpd, elpd=float(elpd.sum()), se=float(np.sqrt(elpd.size * elpd.var(ddof=1))))
 
 
 def by_group(chains: Chains, by: str, options: Mapping[str, Any]) -> "arviz.ELPDData":

@@ -40,6 +40,8 @@ def _test(fit: Findings) -> SelectionTest | None:
     problem, null = fit.core.problem, fit.core.independence()
     if not (isinstance(fit, Maximum) and fit.method == "mle" and fit.converged):
         return None
+    if null and problem.hierarchies:  # Correlated group effects select too.
+        null = {**null, **dict.fromkeys(problem.marginal().nesting.across_equations, 0.0)}
     if any(problem.fixed.get(position, value) != value for position, value in null.items()):
         return None
     if not (null := {position: value for position, value in null.items() if position in problem.restrictions.free}):
@@ -68,5 +70,6 @@ def _by_wald(fit: Pointwise, null: dict[str, float]) -> SelectionTest | None:
 
 
 def _describe(null: dict[str, float]) -> str:
-    (name, value), *others = null.items()
-    return f"{'every ' + name.partition('[')[0] if others else name} = {value:g}"
+    values = {name.partition("[")[0] if len(null) > 1 else name: value for name, value in null.items()}
+    every = "every " * (len(values) < len(null))
+    return every + " and ".join(f"{name} = {value:g}" for name, value in values.items())

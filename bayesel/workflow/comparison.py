@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from bayesel.design.back_transforms import INVERSES
 from bayesel.errors import ConvergenceWarning, DataError, SpecificationError, listing, warn
 from bayesel.results.coefficients import ChiSquaredTest
 from bayesel.results.contract import Core, core_of
@@ -121,13 +122,16 @@ def _log_jacobians(cores: Mapping[str, Core]) -> dict[str, NDArray]:
         if not np.array_equal(reference.sample.weights, core.sample.weights):
             raise DataError(f"{first!r} and {name!r} weight their rows differently.")
     responses = {name: _responses(core) for name, core in cores.items()}
+    missed = list(cores)
     for levels in responses.values():
         found = {name: x for name, own in responses.items() if (x := _log_jacobian(own, levels)) is not None}
         if len(found) == len(cores):
             return {name: jacobian * reference.sample.weights for name, jacobian in found.items()}
+        missed = min(missed, [name for name in cores if name not in found], key=len)
     raise DataError(
-        f"{listing(cores)} have different responses, or observe them differently (in bands or exactly, say), so their "
-        "likelihoods cannot be compared. An exact response may be in logs or in levels, but in no other units."
+        f"{listing(missed)} and the other fits have different responses, or observe them differently (in bands or "
+        "exactly, or on other rows), so their likelihoods cannot be compared. An exact response may be in logs or in "
+        "levels, but in no other units."
     )
 
 
@@ -152,18 +156,27 @@ def _responses(core: Core) -> list[_Response]:
     ]
 
 
-@np.errstate(all="ignore")
 def _log_jacobian(own: Sequence[_Response], levels: Sequence[_Response]) -> NDArray | None:
-    """None, unless each response is one of the others or its log. A log may have been stored in single precision."""
+    """None, unless each response is one of the others or its log."""
     total, waiting = np.zeros(len(own[0].values)), dict(enumerate(levels))
     for values, partition in own:
         for key, other in waiting.items():
-            is_same = np.array_equal(values, other.values, equal_nan=True)
-            is_log = np.allclose(values, np.log(other.values), 1e-6, 1e-6, equal_nan=True)
-            if np.array_equal(partition, other.partition) and (is_same or is_log):
-                total -= 0.0 if is_same else np.nan_to_num(values)
+            found = _log_slope(values, other.values) if np.array_equal(partition, other.partition) else None
+            if found is not None:
+                total += np.nan_to_num(found)
                 del waiting[key]
                 break
         else:
             return None
     return None if waiting else total
+
+
+@np.errstate(all="ignore")
+def _log_slope(values: NDArray, levels: NDArray) -> NDArray | None:
+    """Of whichever log gives these values. They may have been stored in single precision."""
+    if np.array_equal(values, levels, equal_nan=True):
+        return np.zeros(len(values))
+    for name, (_, exponentials) in INVERSES.items():
+        if np.allclose(values, getattr(np, name)(levels), 1e-6, 1e-6, equal_nan=True):
+            return -np.log(sum(weight * rate * np.exp(rate * values) for weight, rate in exponentials))
+    return None

@@ -215,6 +215,7 @@ class _Replication:
         core = core_of(self.model)
         theta = read_params(core.problem, self.params, rng)
         truth = pd.Series(core.problem.with_derived(theta), core.problem.names)
+        truth = truth.drop(truth.index[core.problem.layout.of_kind("effects")])
         try:
             with collected_warnings():
                 simulated = vary(self.model, **core.simulated_arguments(core.draw(theta, rng)))
@@ -265,6 +266,12 @@ def simulation_study(
         warn(
             "Each row is simulated once, but these fits count its weight as so many rows, so their intervals will "
             "not cover as stated. Use cov='robust', or repeat the rows in place of weighting them.",
+            BayeselWarning,
+        )
+    if (design := core_of(model).sample.survey) and (design.shares < 1).any():
+        warn(
+            "The responses are simulated anew, and not drawn from one finite population, so intervals that rest on "
+            "fpc= or on certainty units will not cover as stated.",
             BayeselWarning,
         )
     replicate = _Replication(model, params, _refit(method, options, executor), level)

@@ -24,7 +24,7 @@ class Table:
             max(map(len, cells)) for cells in zip(*(row for rows in self._sections for row in rows), strict=True)
         )
         rule, lines = "-" * (first + sum(width + 2 for width in rest)), []
-        for rows in self._sections:
+        for rows in filter(None, self._sections):
             lines += ["  ".join([row[0].ljust(first), *map(str.rjust, row[1:], rest)]).rstrip() for row in rows]
             lines.append(rule)
         return "\n".join(

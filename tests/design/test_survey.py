@@ -50,6 +50,8 @@ def test_a_stratum_with_one_unit_is_named_and_offers_a_choice():
     expected = {"certainty": shares.sum(), "average": 1.5 * shares.sum(), "centre": shares.sum() + totals[2, 4] ** 2}
     for choice, variance in expected.items():
         assert mean(data, lonely=choice).mle().std_errors.iloc[0] == pytest.approx(variance**0.5)
+        resampled = mean(data, lonely=choice).mle("bootstrap", replications=300, random_seed=0, progressbar=False)
+        assert resampled.std_errors.iloc[0] == pytest.approx(variance**0.5, rel=0.12)
 
 
 @pytest.mark.parametrize("name", FIVE)

@@ -152,3 +152,15 @@ def test_leaving_out_a_group_matches_its_exact_predictive_density():
         for k in (DATA.a != a for a in found.elpd_i.group.values)
     ]
     np.testing.assert_allclose(found.elpd_i, whole - np.array(rest), atol=0.1)
+
+
+def test_selection_through_correlated_effects_counts_as_selection():
+    with quiet():
+        apart = vary(fitted("heckman").model, fixed={"rho": 0, "a_rho": 0}).mle()
+    expected = f"(rho = 0 and a_rho = 0): chi2(2) = {2 * (fitted('heckman').loglik - apart.loglik):.2f}"
+    assert expected[:-1] in repr(fitted("heckman"))
+
+
+def test_a_share_s_group_effects_are_questioned():
+    with pytest.warns(bs.IdentificationWarning, match="shrinks its group effects"):
+        bs.MixedProcess([bs.Fractional("share ~ x + (1 | a)")], DATA.assign(share=special.ndtr(DATA.y)))

@@ -110,6 +110,14 @@ def test_posteriors_in_logs_and_in_levels_are_compared_on_one_scale():
     assert np.ptp(bs.compare({name: short_fit(model) for name, model in models.items()}).elpd) < 1
 
 
+def test_any_base_of_the_log_gives_the_same_likelihood_of_the_level():
+    fits = {
+        log: bs.Heckman(SELECTION, f"{log}(amount) ~ x", DATA).mle(search=False) for log in ("log", "log2", "log10")
+    }
+    fits["level"] = bs.Copula(SELECTION, "amount ~ x", DATA, "lognormal").mle(search=False)
+    assert bs.compare(fits).aic_diff.max() < 1e-6
+
+
 def test_conditional_means_and_imputations_match_simulation():
     fit = fitted("copula count")
     again = pd.concat([fit.model.simulate(fit.params, seed) for seed in range(150)])

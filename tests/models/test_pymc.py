@@ -83,7 +83,7 @@ def test_predictive_draws_priors_and_interventions(name):
     )
     assert float((sum(theirs.log_prior.values()) - sum(ours.values())).std()) < 1e-8
     dependence = core_of(posterior.model).association[0]
-    held = pm.do(graph, {dependence: np.full(graph[dependence].type.shape, 0.1)})
+    held = pm.do(graph, {dependence: posterior.idata.posterior[dependence][0, 0].to_numpy()})
     assert len(held.free_RVs) == len(graph.free_RVs) - 1
     assert np.isfinite(held.compile_logp(mode="FAST_COMPILE")(held.initial_point()))
     assert "observed" in pm.model_to_graphviz(graph).source

@@ -1,5 +1,5 @@
 import multiprocessing
-from concurrent.futures import ProcessPoolExecutor
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 
 import numpy as np
 import pandas as pd
@@ -18,6 +18,7 @@ def everything(executor):
     with quiet():
         return [
             model.mle("bootstrap", replications=20, **options).cov,
+            model.fit(20, 45, 3, **options).summary(),
             bs.simulation_study(model, SELECTION_TRUTH, 3, **options),
             bs.sensitivity_curve(model, "rho", [0, 0.5], lambda fit: fit.effects("selected"), **options),
             *(fit.summary() for fit in bs.refit_priors(model, PRIORS, draws=20, tune=40, chains=1, **options).values()),
@@ -98,3 +99,8 @@ def test_failed_replications_are_counted_and_kept():
             ZOO["continuous"](), SELECTION_TRUTH | {"selection[Intercept]": 30}, 2, progressbar=False
         )
     assert study.problem.str.contains("yes in all").all()
+
+
+def test_an_executor_takes_no_cores():
+    with ThreadPoolExecutor(1) as pool, pytest.raises(bs.SpecificationError, match="neither cores="):
+        ZOO["continuous"]().fit(executor=pool, cores=2)

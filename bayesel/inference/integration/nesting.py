@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import combinations
 
 import numpy as np
 import pandas as pd
@@ -67,6 +68,13 @@ class Nesting:
     def clusters(self) -> Clusters:
         """The units, for the rows in their own order."""
         return Clusters(self.unsorted(self.units))
+
+    @property
+    def across_equations(self) -> list[int]:
+        """The positions of the correlations between effects in different equations."""
+        names = [self.rows.indices[k].name.partition(":")[0] for k in self.owners]
+        pairs = (zip(level.hierarchy.rho, combinations(names[level.terms], 2), strict=True) for level in self.levels)
+        return [int(position) for own in pairs for position, (a, b) in own if a != b]
 
     def unsorted(self, values: NDArray) -> NDArray:
         return values[..., np.argsort(self.order)]

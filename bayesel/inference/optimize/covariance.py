@@ -57,7 +57,8 @@ def covariance_root(mode: Mode, options: CovarianceOptions, clusters: Clusters |
     """A root of the covariance of the parameters themselves."""
     if options.kind == "bootstrap":
         thetas = bootstrap(mode, options, clusters)
-        return triangular_root((thetas - thetas.mean(axis=0)).T).T / np.sqrt(len(thetas) - 1)
+        scale = (1.0 if clusters is None else clusters.stretch) / np.sqrt(len(thetas) - 1)
+        return scale * triangular_root((thetas - thetas.mean(axis=0)).T).T
     if options.kind == "hessian":
         root = mode.root
     else:

@@ -10,7 +10,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from bayesel.design.matrices import Design
-from bayesel.errors import ConvergenceWarning, IdentificationWarning, SpecificationError, warn
+from bayesel.errors import BayeselWarning, ConvergenceWarning, IdentificationWarning, SpecificationError, warn
 from bayesel.inference.optimize.covariance import Kind
 from bayesel.inference.problem import Problem
 from bayesel.models.common.blueprint import Blueprint
@@ -42,6 +42,7 @@ class SystemCore(Core):
         defaults, plan = default_priors(system, layout), climbing_plan(system, layout)
         problem, arguments = Blueprint(layout, system.bind(layout), defaults, system.indexer, plan).pose(given)
         _warn_of_weak_identification(system, problem)
+        _warn_of_shares(system)
         _check_cycles(system, problem, has_priors=isinstance(arguments["priors"], Mapping))
         return cls(
             arguments=arguments,
@@ -178,6 +179,23 @@ def _warn_of_weak_identification(system: System, problem: Problem) -> None:
             )
             if is_recursive and source.used[target.applies].all():
                 warn_of_no_exclusion(source.name, source.columns, target.name, target.columns)
+
+
+def _warn_of_shares(system: System) -> None:
+    shares = [system.owners[j] for j in system.likelihood.shares]
+    for name in (process.name for process in shares if process.design.groupings):
+        warn(
+            f"The quasi-likelihood takes the share {name!r} to be as noisy as a yes or no, so it shrinks its group "
+            "effects and their scale far too much. Prefer no group term, with mle(cov='cluster').",
+            IdentificationWarning,
+        )
+    sample = system.sample
+    if shares and sample.weighted_by and not (sample.survey or sample.has_sampling_weights):
+        warn(
+            f"A share's robust errors and its posterior take the weights in {sample.weighted_by!r} as sampling "
+            "weights. If they are frequencies, repeat the rows instead.",
+            BayeselWarning,
+        )
 
 
 def _check_cycles(system: System, problem: Problem, has_priors: bool) -> None:
