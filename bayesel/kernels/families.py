@@ -1,7 +1,7 @@
 """Log densities of the outcome families, each with its derivatives in two parameters.
 
 The first parameter is the log of the mean, except where a function says otherwise. Counts need not be whole,
-because long sums are interpolated.
+because long sums are interpolated. For a count, ``log_y`` is the log of its factorial.
 """
 
 from collections.abc import Callable
@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bayesel.kernels.elementary import LOG_SQRT_2PI, exp, expm1, log, log1p
-from bayesel.kernels.gamma import log_gamma, stirling_error
+from bayesel.kernels.gamma import log_factorials, log_gamma, stirling_error
 from bayesel.kernels.jit import helper, inline, kernel
 
 BERNOULLI, BINOMIAL, POISSON, NEGATIVE_BINOMIAL, GAMMA, WALD, GAUSSIAN, LOGNORMAL = range(8)
@@ -42,14 +42,14 @@ def _bernoulli(y: float, log_y: float, log_p: float, log_q: float, trials: float
 
 @_family
 def _binomial(y: float, log_y: float, log_p: float, log_q: float, trials: float) -> Terms:
-    ways = log_gamma(trials + 1.0)[0] - log_gamma(y + 1.0)[0] - log_gamma(trials - y + 1.0)[0]
+    ways = log_gamma(trials + 1.0)[0] - log_y - log_gamma(trials - y + 1.0)[0]
     return ways + y * log_p + (trials - y) * log_q if y <= trials else log(0.0), y, trials - y
 
 
 @_family
 def _poisson(y: float, log_y: float, log_mean: float, unused: float, trials: float) -> Terms:
     mean = exp(log_mean)
-    return y * log_mean - mean - log_gamma(y + 1.0)[0], y - mean, 0.0
+    return y * log_mean - mean - log_y, y - mean, 0.0
 
 
 @_family
@@ -57,7 +57,7 @@ def _negative_binomial(y: float, log_y: float, log_mean: float, size: float, tri
     mean, total = exp(log_mean), y + size
     grown, spread = log1p(y / size), log1p(mean / size)
     (top, d_top), (bottom, d_bottom) = stirling_error(total), stirling_error(size)
-    value = (total - 0.5) * grown - y + top - bottom + y * log_mean - total * spread - log_gamma(y + 1.0)[0]
+    value = (total - 0.5) * grown - y + top - bottom + y * log_mean - total * spread - log_y
     d_size = grown - spread + (mean - y) / (mean + size) + 0.5 * y / (size * total) + d_top - d_bottom
     return value, size * (y - mean) / (mean + size), d_size
 
@@ -117,5 +117,7 @@ def family_logpdf(
     x, out = np.empty((5, len(y))), np.empty((3, len(y)))
     for i in range(len(y)):
         x[0, i], x[1, i], x[2, i], x[3, i], x[4, i] = y[i], log(y[i]), first[i], second[i], trials[i]
+    if family <= NEGATIVE_BINOMIAL:
+        log_factorials(x[0], x[1], len(y))
     log_density(family, x, out, len(y), np.bool_(False))
     return out[0], out[1], out[2]

@@ -1,11 +1,14 @@
 """The log gamma function, in forms that vectorise."""
 
+import numpy as np
+from numpy.typing import NDArray
 from scipy import special
 
 from bayesel.kernels.elementary import LOG_SQRT_2PI, log, polynomial
-from bayesel.kernels.jit import inline
+from bayesel.kernels.jit import helper, inline
 
 _SHIFT = 8  # Stirling's series of eight terms is exact in double precision from here up.
+_LOG_FACTORIALS = special.gammaln(np.arange(256) + 1.0)
 _BERNOULLI = special.bernoulli(16)[2::2].tolist()
 _SERIES = tuple(b / ((2 * k + 2) * (2 * k + 1)) for k, b in enumerate(_BERNOULLI))
 _SERIES_SLOPE = tuple(-b / (2 * k + 2) for k, b in enumerate(_BERNOULLI))
@@ -36,3 +39,17 @@ def stirling_error(x: float) -> tuple[float, float]:
     value, slope = log_gamma(x)
     direct = value - (x - 0.5) * log(x) + x - LOG_SQRT_2PI, slope - log(x) + 0.5 / x
     return direct if x < _SHIFT else _series(x)
+
+
+@helper
+def log_factorials(y: NDArray, out: NDArray, count: int) -> None:
+    """From a table where all are small whole numbers, as most counts are."""
+    listed = 0
+    for i in range(count):
+        listed += (y[i] >= 0.0) & (y[i] < len(_LOG_FACTORIALS)) & (y[i] == np.floor(y[i]))
+    if listed == count:
+        for i in range(count):
+            out[i] = _LOG_FACTORIALS[int(y[i])]
+    else:
+        for i in range(count):
+            out[i] = log_gamma(y[i] + 1.0)[0]

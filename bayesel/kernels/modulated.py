@@ -5,6 +5,7 @@ from numpy.typing import NDArray
 
 from bayesel.kernels.elementary import exp, log
 from bayesel.kernels.families import log_density
+from bayesel.kernels.gamma import log_factorials
 from bayesel.kernels.jit import BLOCK, helper, kernel
 from bayesel.kernels.mechanisms import log_chance
 from bayesel.kernels.quadrature import integrator, workspace
@@ -22,6 +23,7 @@ def _integrand(arguments: tuple, at: NDArray, count: int, values: NDArray) -> No
     else:
         for i in range(count):
             x[0, i] = at[i]
+        log_factorials(at, x[1], count if support == COUNTS else 0)
     for i in range(count):
         pushed[0, i], pushed[1, i] = tau, slope * x[0, i]
     whole_vectors = (count + 3) // 4 * 4  # Spare lanes cost less than a scalar remainder.
@@ -71,6 +73,7 @@ def modulated_logprob(
                 pushed[0, m], pushed[1, m] = tau[i], slope[i] * y[i]
             for m in range(count if support == POSITIVE else 0):
                 x[1, m] = log(x[0, m])
+            log_factorials(x[0], x[1], count if support == COUNTS else 0)
             log_density(family, x, density, count, np.bool_(False))
             log_chance(mechanism, pushed, chance, count, side == 1)
             for m in range(count):

@@ -29,7 +29,7 @@ from pytensor.tensor.subtensor import IncSubtensor, Subtensor, indices_from_subt
 from bayesel.ops.kernel_op import KernelOp, Tensor
 from bayesel.ops.program import Function, Program
 
-_TINY = 4
+_TINY = 9  # As in a correlation matrix of three.
 # Ops that only move, add or multiply numbers, and how many of their inputs come before the shapes and indices.
 _OPERANDS: dict[type, int | None] = dict.fromkeys([Alloc, DimShuffle, Reshape, Split, Subtensor, Sum], 1)
 _OPERANDS |= {IncSubtensor: 2, Dot: 2, Join: None, MakeVector: None}

@@ -104,6 +104,7 @@ class Correlations(Bijection):
             earlier = sorted(earlier, key=lambda other: pairs[other] not in fixed)
             known = np.array([fixed[pairs[other]] for other in earlier if pairs[other] in fixed])
             own = [self.free.index(pairs[other]) for other in earlier[len(known) :]]
+            mine = pt.stack([source[k] for k in own]) if own else None
             row, room = pt.as_tensor(np.zeros(size)), pt.as_tensor(np.float64(1))
             if earlier:
                 if earlier == order[:count]:
@@ -115,14 +116,18 @@ class Correlations(Bijection):
                 loadings = _solve(root[: len(known), : len(known)], known) if len(known) else pt.as_tensor(known)
                 room = 1 - (loadings**2).sum()
                 if own and constraining:
-                    log_shrink = -pt.log(pt.cosh(source[own]))
-                    log_room = 0.5 * pt.log(room) + pt.cumsum(log_shrink) - log_shrink
-                    loadings = pt.concatenate([loadings, pt.tanh(source[own]) * pt.exp(log_room)])
+                    log_shrink = -pt.log(pt.cosh(mine))
+                    log_room = 0.5 * pt.log(room) + pt.dot(np.tri(len(own), k=-1), log_shrink)
+                    loadings = pt.concatenate([loadings, pt.tanh(mine) * pt.exp(log_room)])
                     room = room * pt.exp(2 * log_shrink.sum())
-                    log_jacobian += (pt.log(pt.diagonal(root)[len(known) :]) + log_room + 2 * log_shrink).sum()
+                    log_jacobian += (
+                        pt.log(pt.stack([root[k, k] for k in range(len(known), len(earlier))]))
+                        + log_room
+                        + 2 * log_shrink
+                    ).sum()
                     found.append(pt.dot(root, loadings)[len(known) :])
                 elif own:
-                    loadings = _solve(root, pt.concatenate([known, source[own]]))
+                    loadings = _solve(root, pt.concatenate([known, mine]))
                     left = 1 - pt.cumsum(loadings**2)
                     found.append(pt.arctanh(loadings / pt.sqrt(left + loadings**2))[len(known) :])
                     room = left[-1]
@@ -130,7 +135,7 @@ class Correlations(Bijection):
             factor = pt.concatenate([factor, (row + pt.sqrt(room) * np.eye(size)[count])[None]])
             slots += own
         # Fixed correlations can leave no room. Their NaN then marks the point as impossible.
-        return pt.concatenate(found)[np.argsort(slots)] + 0 * factor.sum(), log_jacobian
+        return pt.dot(np.eye(len(slots))[:, slots], pt.concatenate(found)) + 0 * factor.sum(), log_jacobian
 
 
 def _solve(root: Tensor, values: Tensor) -> Tensor:

@@ -1,7 +1,7 @@
 """One chain of PyMC's NUTS, in coordinates where the density is close to a standard normal."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any
@@ -38,7 +38,10 @@ _DIVERGENT = 1000.0  # PyMC's own threshold.
 _WINDOWS = (0.05, 0.3, 0.7)  # Fractions of the tuning between which draws refine the coordinates.
 _JUMPS = 2  # Proposals of another chart, after each trajectory.
 _TRIALS = 40  # Quarter turns that must nearly all be accepted, for a posterior to count as normal.
-_ACCEPTED, _WORST_ERROR, _MOST_SUBSTEPS = 0.87, 2.0, 3
+# For each number of steps in a turn, the share of turns that may be refused: at the start, and once tuning has begun.
+_AT_START, _ONCE_TUNED = {1: 0.13, 2: 0.065, 3: 0.045}, {2: 0.15, 3: 0.15, 4: 0.12, 5: 0.1}
+_WORST_ERROR = 3.0  # In energy.
+_MOST_UNEXPLAINED = 0.3  # The variance of what a standard normal leaves of any coordinate's gradient.
 _PRIOR_DRAWS = 5.0  # How many draws the current coordinates count for in each refinement.
 
 
@@ -233,60 +236,67 @@ def run_chain(start: Start, chain: int, tuning: Tuning, rng: np.random.Generator
     else:
         whitened = Whitened(traveller, np.zeros(len(start.centre)), np.eye(len(start.root)))
     z = _start(whitened, rng)
-    may_be_normal = traveller is None and tuning.target_accept is None and tuning.tune >= _TRIALS
-    turn = _quarter_turn(whitened, z, rng) if may_be_normal else None
-    steps = _turns(turn, whitened, z, tuning) if turn else _trajectories(whitened, traveller, z, tuning, rng)
 
     def record() -> NDArray:
         if traveller is not None:
             stats["model_logp"] = traveller.log_posterior(whitened.point(z), whitened.recall(z)[0])
         return np.concatenate([whitened.density.theta(whitened.point(z)), [stats[x] for x in STATISTICS.values()]])
 
-    for z, stats in steps:  # noqa: B007
+    for z, stats in _steps(whitened, traveller, z, tuning, rng):  # noqa: B007, B020
         yield record
 
 
-def _quarter_turn(whitened: Whitened, z: NDArray, rng: np.random.Generator) -> pm.NUTS | None:
+def _quarter_turn(
+    whitened: Whitened, z: NDArray, rng: np.random.Generator, limits: Mapping[int, float]
+) -> pm.NUTS | None:
     """A tree of one step, if the posterior is so near normal that this gives all but independent draws."""
     options = {"adapt_step_size": False, "max_treedepth": 1, "early_max_treedepth": 1}
     step = _stepper(whitened, rng, math.pi / 2, **options)
-    for whitened.substeps in range(1, _MOST_SUBSTEPS + 1):
+    for whitened.substeps, limit in limits.items():
         lost = 0.0
         for _ in range(_TRIALS):
             z, stats = _advance(step, whitened, z)
             lost += 1 - stats["mean_tree_accept"] if abs(stats["max_energy_error"]) < _WORST_ERROR else _TRIALS
-            if lost > (1 - _ACCEPTED) * _TRIALS / whitened.substeps:
+            if lost > limit * _TRIALS:
                 break
         else:
+            whitened.halves = True
             return step
     whitened.substeps = 1
     return None
 
 
-def _turns(step: pm.NUTS, whitened: Whitened, z: NDArray, tuning: Tuning) -> Steps:
-    """There is nothing to tune, so only the first steps are needed, to forget the start."""
-    for number in range(tuning.tune + tuning.draws):
-        if not (tuning.may_stop and _TRIALS // 4 <= number < tuning.tune):
+def _turns(step: pm.NUTS, whitened: Whitened, z: NDArray, tuning: Tuning, done: int) -> Steps:
+    """There is nothing more to tune, so only the first steps are needed, to forget the start."""
+    for number in range(done, tuning.tune + tuning.draws):
+        if not (tuning.may_stop and done + _TRIALS // 4 <= number < tuning.tune):
             z, stats = _advance(step, whitened, z)
         yield z, stats | {"reached_max_treedepth": False, "step_size_bar": math.pi / 2 / whitened.substeps}
 
 
-def _trajectories(
+def _steps(
     whitened: Whitened, traveller: Traveller | None, z: NDArray, tuning: Tuning, rng: np.random.Generator
 ) -> Steps:
+    """Whole trajectories, until a quarter turn is found to do as well."""
+
     def restart() -> pm.NUTS:
         return _stepper(
             whitened, rng, 0.5, step_rand=_limit_step, target_accept=target, max_treedepth=tuning.max_treedepth
         )
 
     target = tuning.target_accept or _TARGET
-    step = restart()
+    step, may_turn = restart(), traveller is None and tuning.target_accept is None and tuning.tune >= _TRIALS
     first, *ends = (int(fraction * tuning.tune) for fraction in _WINDOWS)
     window: list[tuple[NDArray, NDArray]] = []
     for number in range(tuning.tune + tuning.draws):
+        limits = {} if number else _AT_START
         if number in ends and len(window) >= 20:
-            z, window = whitened.refine(*np.stack(window, axis=1)), []
-            step = restart()
+            draws, gradients = np.stack(window, axis=1)
+            limits = _ONCE_TUNED if (draws + gradients).var(axis=0).max() < _MOST_UNEXPLAINED else {}
+            z, window, step = whitened.refine(draws, gradients), [], restart()
+        if may_turn and limits and (turn := _quarter_turn(whitened, z, rng, limits)):
+            yield from _turns(turn, whitened, z, tuning, number)
+            return
         if number == tuning.tune:
             step.stop_tuning()
             whitened.halves = target >= _TARGET  # A lower target asks for speed before care.

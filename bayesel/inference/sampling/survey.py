@@ -13,10 +13,11 @@ from bayesel.inference.optimize.objective import Objective
 from bayesel.inference.sampling.atlas import Chart, Density
 
 _BEND = 0.4  # How far, in standard deviations, a ridge may leave its tangent within a chart's own width.
-_WIDEST = 0.6  # In the objective's coordinates, where a change of 1 is large.
+# In the objective's coordinates, where a change of 1 is large. A hyperparameter rescales others, which no bend shows.
+_WIDEST, _WIDEST_HYPER = 0.6, 0.2
 _SPACING = 1.5  # In charts' widths.
 _DEPTH = 7.0  # A ridge is followed down to this far below its top, in log mass.
-_MOST_CHARTS = 150
+_MOST_CHARTS, _LONELINESS = 150, 4.0
 _LEAST_CURVATURE = 1.0
 
 # From a point, and the density that served a neighbour: the density to sample there, and a smooth objective over the
@@ -43,18 +44,25 @@ def survey(modes: Sequence[tuple[Density, Mode]], ridges: NDArray, localise: Loc
     top = max(site.log_mass for site in sites)
     # The mass beyond a mode's own chart is not known yet, so it is given more room.
     sites = [site for site in sites if site.log_mass > top - 2 * _DEPTH]
-    order = count()
-    waiting = [(-site.log_mass, next(order), site, step) for site in sites for step in site.steps]
-    heapq.heapify(waiting)
-    inverses = [np.linalg.inv(site.chart.root) for site in sites]
+    order, inverses = count(), [np.linalg.inv(site.chart.root) for site in sites]
+    waiting = [(-np.inf, next(order), site, step) for site in sites for step in site.steps]
+
+    def crowding(point: NDArray) -> NDArray:
+        """Minus half the squared distance to each chart, in its own widths."""
+        gaps = np.einsum("kij,kj->ki", inverses, point - [site.chart.centre for site in sites])
+        return -0.5 * (gaps**2).sum(axis=1)
 
     def is_covered(point: NDArray) -> bool:
-        gaps = (inverse @ (point - site.chart.centre) for site, inverse in zip(sites, inverses, strict=True))
-        return any(gap @ gap < (0.7 * _SPACING) ** 2 for gap in gaps)
+        return bool(crowding(point).max() > -0.5 * (0.7 * _SPACING) ** 2)
 
     while waiting and len(sites) < _MOST_CHARTS:
         _, _, parent, step = heapq.heappop(waiting)
         if is_covered(point := parent.chart.centre + step):
+            continue
+        # A chain sticks where it is far from every chart, so a lonely tail comes before a crowded middle.
+        rank = _LONELINESS * np.logaddexp.reduce(crowding(point)) - parent.log_mass
+        if waiting and rank > waiting[0][0]:
+            heapq.heappush(waiting, (rank, next(order), parent, step))
             continue
         density, objective = localise(point, parent.chart.density)
         point, value, gradient = _onto_ridge(objective, point, parent.across)
@@ -67,7 +75,7 @@ def survey(modes: Sequence[tuple[Density, Mode]], ridges: NDArray, localise: Loc
         inverses.append(np.linalg.inv(site.chart.root))
         top = max(top, site.log_mass)
         for step in site.steps if site.log_mass > top - _DEPTH else ():
-            heapq.heappush(waiting, (-site.log_mass, next(order), site, step))
+            heapq.heappush(waiting, (-np.inf, next(order), site, step))
     return [site.chart for site in sites]
 
 
@@ -88,11 +96,13 @@ def _onto_ridge(objective: Objective, point: NDArray, across: NDArray) -> tuple[
 
 def _site(density: Density, place: Mode, ridges: NDArray, mode: int) -> _Site:
     precision, identity = -np.nan_to_num(place.hessian), np.eye(len(place.point))
+    space = place.objective.space
+    widest = np.where(np.isin(space.free, space.layout.of_kind("hyper")), _WIDEST_HYPER, _WIDEST)[ridges]
     curvatures, vectors = np.linalg.eigh(precision[np.ix_(~ridges, ~ridges)])
     rest = identity[:, ~ridges] @ vectors / np.sqrt(np.maximum(np.abs(curvatures), _LEAST_CURVATURE))
     tangents = identity[:, ridges] - rest @ rest.T @ precision[:, ridges]  # The rest follow their conditional mode.
-    curvatures, vectors = np.linalg.eigh(tangents.T @ precision @ tangents)
-    tangents, natural = tangents @ vectors, 1 / np.sqrt(np.maximum(np.abs(curvatures), _WIDEST**-2))
+    curvatures, vectors = np.linalg.eigh((tangents * widest).T @ precision @ (tangents * widest))
+    tangents, natural = tangents * widest @ vectors, 1 / np.sqrt(np.maximum(np.abs(curvatures), 1))
     widths = natural.copy()
 
     def bend(k: int) -> float:
@@ -109,7 +119,7 @@ def _site(density: Density, place: Mode, ridges: NDArray, mode: int) -> _Site:
             widths[k] *= max(np.sqrt(_BEND / found), 0.2)
     root = np.column_stack([tangents * widths, rest])
     # A chart is the whole story only in a direction where it is as wide as the posterior, and sits at its top.
-    unfinished = (widths < natural) | (curvatures < _WIDEST**-2) | (np.abs(place.gradient @ tangents * widths) > 0.5)
+    unfinished = (widths < natural) | (curvatures < 1) | (np.abs(place.gradient @ tangents * widths) > 0.5)
     unfinished = np.r_[unfinished, np.zeros(rest.shape[1], bool)]
     upper = np.linalg.qr(root.T, mode="r")
     chart = Chart(density, place.point, upper.T * np.sign(np.diag(upper)), place.value, mode)

@@ -154,7 +154,7 @@ def _blueprint(how: Modulation, regressions: Regressions, y: FamilyOutcome) -> B
 
     layout = regressions.layout(alpha, *extra)
     shared = {"alpha": layout["alpha"]} | ({"extra": layout[extra[0].name]} if extra else {})
-    data, chunk = {"y": y.y, "trials": y.trials}, 16384 if how.family == "bernoulli" else 4096
+    data, chunk = {"y": y.y, "trials": y.trials}, 16384 if how.family == "bernoulli" else 8192
     likelihood = BoundGraph(how, regressions.indices(layout).indices, shared, data, y.weights, chunk)
     if len(intercept := layout[f"selection[{INTERCEPT}]"]) and not nonnegative:
         likelihood = replace(likelihood, shifts=((layout["alpha"][0], intercept[0], typical),))
