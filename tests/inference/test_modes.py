@@ -1,11 +1,17 @@
 """Posteriors with several modes, and what they owe to their priors."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
 from scipy import special, stats
 
 import bayesel as bs
+from bayesel.inference.sampling import starts
+from bayesel.inference.sampling.atlas import Atlas
+from bayesel.results.contract import core_of
+from bayesel.results.findings import findings_of
 from builders.helpers import quiet, selection_data, short_fit
 from builders.zoo import ZOO, sampled
 
@@ -66,3 +72,17 @@ def test_reweighting_gives_what_a_refit_does_and_refits_when_it_cannot():
         far = posterior.reweight({"rho": bs.Prior("Normal", mu=-0.5, sigma=0.02)}, 0, draws=50, progressbar=False)
     assert any("Refitted" in str(warning.message) for warning in caught)
     assert far.params["rho"] == pytest.approx(-0.5, abs=0.05)
+
+
+def test_chains_that_stick_beyond_their_charts_are_run_again_with_more():
+    with quiet():
+        model = bs.Heckman("inlf ~ educ + exper", "lwage ~ educ + exper", bs.load_data("mroz"))
+    problem = core_of(model).problem
+    modes = problem.posterior_modes(None, True)
+    whole = starts.prepare(modes, problem.plan.ridges)
+    thetas = findings_of(short_fit(model, 1000)).thetas
+    poor = replace(whole, atlas=Atlas(whole.atlas.charts[:1]))
+    assert starts.repair(poor, thetas, modes[0][1], problem.plan.ridges) is None
+    stuck = np.take_along_axis(thetas, thetas[..., -1:].argsort(axis=1), axis=1)
+    charts = starts.repair(poor, stuck, modes[0][1], problem.plan.ridges).atlas.charts
+    assert np.ptp([chart.density.theta(chart.centre)[-1] for chart in charts]) > 0.5

@@ -71,6 +71,9 @@ class Atlas:
         within = np.exp(self.log_weights - [special.logsumexp(self.log_weights[self.modes == k]) for k in self.modes])
         return (1 - _DEFENCE) * weights + _DEFENCE * within / within.sum()
 
+    def nearest(self, point: NDArray) -> int:
+        return int(np.argmax(self._log_normals(point)[0] + self.log_weights))
+
     def log_mixture(self, point: NDArray) -> tuple[float, NDArray]:
         """The value and the gradient."""
         normals, z = self._log_normals(point)

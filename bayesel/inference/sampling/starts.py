@@ -1,26 +1,45 @@
-"""From a problem's modes to the coordinates that its chains run in."""
+"""From a problem's modes to the coordinates that its chains run in, and to better ones if those chains stick."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
+from numpy.typing import NDArray
 
 from bayesel.inference.optimize.newton import Mode
 from bayesel.inference.sampling import groups
 from bayesel.inference.sampling.atlas import Atlas, Density
+from bayesel.inference.sampling.diagnostics import convergence_table, sampling_problems
 from bayesel.inference.sampling.nuts import Start
-from bayesel.inference.sampling.survey import Localiser, survey
+from bayesel.inference.sampling.survey import Localiser, fill_gaps, survey
 from bayesel.parallel import threads
+
+_FEWEST_DRAWS = 2000  # Shorter runs fail the checks by chance.
+
+
+def _localiser(density: Density, mode: Mode) -> Localiser:
+    return groups.localise if isinstance(density, groups.Grouped) else lambda *_: (density, mode.objective)
 
 
 def prepare(modes: Sequence[tuple[Density, Mode]], ridges: Sequence[int]) -> Start:
     """One near-normal mode needs no atlas."""
-    density, best = modes[0]
-    localise: Localiser = (
-        groups.localise if isinstance(density, groups.Grouped) else lambda *_: (density, best.objective)
-    )
     with threads():
-        charts = survey(modes, np.isin(best.objective.space.free, ridges), localise)
+        charts = survey(modes, np.isin(modes[0][1].objective.space.free, ridges), _localiser(*modes[0]))
     density, best = modes[charts[0].mode]  # It need not be the highest mode that holds the mass.
     centre = np.pad(best.point, (0, len(density) - len(best.point)))
     root = np.column_stack([best.root, 0.1 * best.unmeasured])
     return Start(density, centre, root, Atlas(charts) if len(charts) > 1 else None)
+
+
+def repair(start: Start, thetas: NDArray, mode: Mode, ridges: Sequence[int]) -> Start | None:
+    """If chains of (chain, draw, parameter) fail their checks in an atlas, and it has gaps where they went."""
+    space, flat = mode.objective.space, thetas.reshape(-1, thetas.shape[-1])
+    if start.atlas is None or len(flat) < _FEWEST_DRAWS:
+        return None
+    names = [space.layout.names[position] for position in space.free]
+    if not sampling_problems(convergence_table(np.moveaxis(thetas[..., space.free], -1, 0), names), {}):
+        return None
+    points = np.array([mode.objective.point(space.release(theta)) for theta in flat])
+    with threads():
+        atlas = fill_gaps(start.atlas, points, np.isin(space.free, ridges), _localiser(start.density, mode))
+    return None if atlas is start.atlas else replace(start, atlas=atlas)

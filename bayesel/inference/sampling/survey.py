@@ -10,14 +10,14 @@ from numpy.typing import NDArray
 
 from bayesel.inference.optimize.newton import Mode
 from bayesel.inference.optimize.objective import Objective
-from bayesel.inference.sampling.atlas import Chart, Density
+from bayesel.inference.sampling.atlas import Atlas, Chart, Density
 
 _BEND = 0.4  # How far, in standard deviations, a ridge may leave its tangent within a chart's own width.
 # In the objective's coordinates, where a change of 1 is large. A hyperparameter rescales others, which no bend shows.
 _WIDEST, _WIDEST_HYPER = 0.6, 0.2
 _SPACING = 1.5  # In charts' widths.
 _DEPTH = 7.0  # A ridge is followed down to this far below its top, in log mass.
-_MOST_CHARTS, _LONELINESS = 150, 4.0
+_MOST_CHARTS, _MOST_ADDED, _LONELINESS = 150, 25, 4.0
 _LEAST_CURVATURE = 1.0
 
 # From a point, and the density that served a neighbour: the density to sample there, and a smooth objective over the
@@ -77,6 +77,30 @@ def survey(modes: Sequence[tuple[Density, Mode]], ridges: NDArray, localise: Loc
         for step in site.steps if site.log_mass > top - _DEPTH else ():
             heapq.heappush(waiting, (-np.inf, next(order), site, step))
     return [site.chart for site in sites]
+
+
+def fill_gaps(atlas: Atlas, points: NDArray, ridges: NDArray, localise: Localiser) -> Atlas:
+    """With more charts, at those of some chains' draws where the posterior stands highest above the mixture."""
+    mixture = np.array([atlas.log_mixture(point)[0] for point in points])
+    far = np.unique(points[np.argsort(mixture)[: len(points) // 20]], axis=0)
+    charts = list(atlas.charts)
+    nearest = [charts[atlas.nearest(point)] for point in far]
+    heights = np.array([localise(point, near.density)[1](point)[0] for point, near in zip(far, nearest, strict=True)])
+    for _ in range(_MOST_ADDED):
+        worst = np.argmax(excess := heights - [atlas.log_mixture(point)[0] for point in far])
+        point, near, heights[worst] = far[worst], nearest[worst], -np.inf
+        if not excess[worst] > atlas.charts[0].height - atlas.log_mixture(atlas.charts[0].centre)[0] + 2:
+            break
+        density, objective = localise(point, near.density)
+        precision = np.linalg.inv(near.root @ near.root.T)[np.ix_(~ridges, ~ridges)]
+        rest = np.eye(len(point))[:, ~ridges] @ np.linalg.cholesky(np.linalg.inv(precision))
+        point, value, gradient = _onto_ridge(objective, point, rest)
+        if np.isfinite(
+            (place := Mode(objective, point, value, gradient, objective.hessian(point, gradient))).hessian
+        ).all():
+            charts.append(_site(density, place, ridges, near.mode).chart)
+            atlas = Atlas(tuple(charts))
+    return atlas
 
 
 def _onto_ridge(objective: Objective, point: NDArray, across: NDArray) -> tuple[NDArray, float, NDArray]:

@@ -1,6 +1,7 @@
 """From a model to its maximum or its draws, with the warnings that each deserves."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 from typing import Literal
 
@@ -26,7 +27,7 @@ from bayesel.inference.parameters.layout import Params
 from bayesel.inference.problem import Problem
 from bayesel.inference.sampling import workers
 from bayesel.inference.sampling.nuts import Tuning
-from bayesel.inference.sampling.starts import prepare
+from bayesel.inference.sampling.starts import prepare, repair
 from bayesel.models.common.independent_units import clusters_for, spread_adjuster
 from bayesel.models.common.options import read_start
 from bayesel.parallel import threads
@@ -102,7 +103,12 @@ def sample(
     found_modes = problem.posterior_modes(read_start(problem, start), search)
     modes = [mode for _, mode in found_modes]
     adjusted = spread_adjuster(core, lambda: modes)
-    draws = workers.sample(prepare(found_modes, problem.plan.ridges), tuning, streams, where)
+    first, fresh = prepare(found_modes, problem.plan.ridges), [stream.spawn(1)[0] for stream in streams]
+    draws = workers.sample(first, tuning, streams, where)
+    is_whole = draws.thetas.shape[:2] == (len(streams), tuning.draws)
+    with suppress(KeyboardInterrupt):
+        if is_whole and (second := repair(first, draws.thetas, modes[0], problem.plan.ridges)):
+            draws = workers.sample(second, tuning, fresh, where)
 
     with threads():
         error = core.simulation_error(modes[0].theta)

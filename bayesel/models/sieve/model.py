@@ -41,6 +41,8 @@ from bayesel.models.sieve.equations import (
 )
 from bayesel.results.io.storable import storable
 
+_PUSHES = (0.15, 0.25, 0.25)  # Of the first sieve coefficients, in the search for modes.
+
 
 @storable
 @checks_keywords
@@ -199,6 +201,8 @@ def _plan(copula: Copula, layout: Layout, sieves: Sequence[Block]) -> Plan:
     shapes, theta = np.concatenate([layout[block.name] for block in sieves]), layout["theta"]
     stages = [np.r_[theta, shapes], shapes]
     detours = [] if copula.rotates else [dict.fromkeys(shapes, 0.0) | own for own in copula_detours(copula, theta)]
-    # Standardising undoes c_1 to first order, so the likelihood often has a mode on each side of its zero.
-    detours += [{layout[block.name][0]: sign * 0.15} for block in sieves if block.names for sign in (1, -1)]
+    # Standardising undoes c_1 to first order, so the likelihood often has a mode on each side of its zero. The next
+    # few coefficients can trade one skew for another.
+    pushes = [(position, size) for block in sieves for position, size in zip(layout[block.name], _PUSHES, strict=False)]
+    detours += [{position: sign * size} for position, size in pushes for sign in (1, -1)]
     return Plan(stages, detours, scouts=10_000, ridges=stages[0].tolist())
