@@ -48,20 +48,3 @@ def heckman(data, interval=False):
                 (-0.5 * error**2 - pt.log(sigma) + log_phi((index + rho * error) / pt.sqrt(1 - rho**2))).sum(),
             )
     return model
-
-
-def health(data):
-    seen, y = data.public.to_numpy() == 1, data.doctor.to_numpy()
-    w, x = standardised(data, "age + educ + female"), standardised(data, "age + income + hhkids + educ + married")
-    with pm.Model() as model:
-        # From PyMC's default start, every chain stays at a mode with alpha near 3, whose log-likelihood is 26 lower.
-        gamma = pm.Normal("gamma", 0, 5, shape=w.shape[1], initval=np.array([5.5, 0, 0, 0]))
-        beta, alpha = pm.Normal("beta", 0, 2.5, shape=x.shape[1]), pm.Normal("alpha", 0, 2.5, initval=-2.9)
-        tau, eta = w @ gamma, x @ beta
-        log_mu, log_rest, slope = -pt.softplus(-eta), -pt.softplus(eta), alpha / pt.sigmoid(eta)
-        ones, zeros = seen & (y == 1), seen & (y == 0)
-        pm.Potential("ones", (log_mu[ones] + log_phi((tau + slope)[ones])).sum())
-        pm.Potential("zeros", (log_rest[zeros] + log_phi(tau[zeros])).sum())
-        either = log_rest[~seen] + log_phi(-tau[~seen]), log_mu[~seen] + log_phi(-(tau + slope)[~seen])
-        pm.Potential("unselected", pt.logaddexp(*either).sum())
-    return model

@@ -17,7 +17,6 @@ import pytensor.tensor as pt
 import bayesel as bs
 from benchmarks import by_hand, common, fits, peers, release
 from benchmarks.common import REGRESSORS, run_sections, selection_data, timed
-from tests.builders import cases
 
 
 def verdict(ratios, target):
@@ -123,21 +122,12 @@ def heckman_nuts(n, interval, **options):
 
 def nuts_small():
     for interval in (True, False):
-        yield from heckman_nuts(1000, interval, rounds=3)
+        yield from heckman_nuts(1000, interval)
 
 
 def nuts_large():
     for interval in (True, False):
         yield from heckman_nuts(10_000, interval, chains=2)
-
-
-def nuts_health():
-    if "BAYESEL_REFERENCE_DATA" not in os.environ:
-        yield "Set BAYESEL_REFERENCE_DATA to a folder with health.csv."
-        return
-    yield from against_pymc(
-        "Health", cases.modulated_health_probit, lambda: by_hand.health(cases.read("health")), "alpha", None
-    )
 
 
 def second_fit():
@@ -208,5 +198,5 @@ def waiting():
 
 if __name__ == "__main__":
     common.heckman(selection_data(200), interval=True).mle()  # Load the kernels, as any earlier fit would have.
-    sections = [bivariate, mle, panels, second_fit, scaling, waiting, copulas, nuts_small, nuts_health, nuts_large]
+    sections = [bivariate, mle, panels, second_fit, scaling, waiting, copulas, nuts_small, nuts_large]
     run_sections([*sections, fits_against_release, answers_against_release, million])

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from contextlib import suppress
+from copy import deepcopy
 from dataclasses import replace
 from typing import Literal
 
@@ -14,6 +15,7 @@ from bayesel.errors import (
     ConvergenceWarning,
     MultipleModesWarning,
     SpecificationError,
+    generator,
     listing,
     notes_so_far,
     taking_notes,
@@ -103,7 +105,8 @@ def sample(
     found_modes = problem.posterior_modes(read_start(problem, start), search)
     modes = [mode for _, mode in found_modes]
     adjusted = spread_adjuster(core, lambda: modes)
-    first, fresh = prepare(found_modes, problem.plan.ridges), [stream.spawn(1)[0] for stream in streams]
+    first = prepare(found_modes, problem.plan.ridges)
+    fresh = [generator(deepcopy(stream).integers(2**63)) for stream in streams]  # For a second run.
     draws = workers.sample(first, tuning, streams, where)
     is_whole = draws.thetas.shape[:2] == (len(streams), tuning.draws)
     with suppress(KeyboardInterrupt):
