@@ -26,7 +26,7 @@ def _chain(mean: NDArray, rank: NDArray, grid: NDArray, work: NDArray, d_mean: N
             value, slopes[a, i] = log_cdf(grid[i] - mean[a])
             link[i] += value
     for place in range(depth, 0, -1):
-        a = np.argmax(rank == place)
+        a = int(np.argmax(rank == place))
         for i in range(n):
             height[i] = link[i] - 0.5 * (grid[i] - mean[a]) ** 2 - LOG_SQRT_2PI
         for i in range(1, n):
@@ -40,7 +40,7 @@ def _chain(mean: NDArray, rank: NDArray, grid: NDArray, work: NDArray, d_mean: N
     d_link[:n] = 0.0
     d_link[n - 1] = 1.0
     for place in range(1, depth + 1):
-        a, carried = np.argmax(rank == place), 0.0
+        a, carried = int(np.argmax(rank == place)), 0.0
         d_height[:n] = 0.0
         for i in range(n - 1, 0, -1):
             carried += d_link[i]

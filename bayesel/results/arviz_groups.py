@@ -9,8 +9,8 @@ from numpy.typing import ArrayLike, NDArray
 from bayesel.errors import Seed, check_count, generator
 from bayesel.inference.problem import Problem
 from bayesel.parallel import threads
+from bayesel.results.chains import Chains
 from bayesel.results.contract import Core
-from bayesel.results.findings import Chains
 
 LABEL, WHOLE_ROW = "row_label", "observed"
 _SAMPLE = ("chain", "draw")

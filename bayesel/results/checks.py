@@ -4,8 +4,8 @@ from dataclasses import replace
 
 from bayesel.errors import BayeselWarning, ConvergenceWarning, MultipleModesWarning, notes_so_far, warn
 from bayesel.inference.sampling.diagnostics import convergence_table, sampling_problems
+from bayesel.results.chains import Chains
 from bayesel.results.contract import Core
-from bayesel.results.findings import Chains
 from bayesel.results.modes import find_modes
 
 _SWITCHES = 400  # Effective draws of which mode a chain is in. They give a share to about 0.025.

@@ -11,8 +11,9 @@ from scipy import special
 from bayesel.errors import SpecificationError, listing, suggest
 from bayesel.inference.parameters.restrictions import NamedConstraint, as_constraint
 from bayesel.results.contract import Core
-from bayesel.results.findings import HasFindings, Pointwise, TwoSteps
+from bayesel.results.findings import HasFindings
 from bayesel.results.fit import Fit
+from bayesel.results.points import Pointwise, TwoSteps
 from bayesel.results.summary import Summary
 
 

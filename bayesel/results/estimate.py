@@ -10,8 +10,8 @@ from bayesel.inference.profile import Profile
 from bayesel.parallel import threads
 from bayesel.results.coefficients import Coefficients
 from bayesel.results.contract import HasCore
-from bayesel.results.findings import Maximum
 from bayesel.results.fit import Fit
+from bayesel.results.points import Maximum
 from bayesel.results.selection_test import selection_test
 
 

@@ -15,7 +15,7 @@ from bayesel.inference.integration.nesting import Nesting
 from bayesel.inference.parameters.hierarchy import Hierarchy
 from bayesel.parallel import threads, tracked
 from bayesel.results import arviz_groups
-from bayesel.results.findings import Chains
+from bayesel.results.chains import Chains
 
 if TYPE_CHECKING:
     import arviz

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from scipy import ndimage, signal
 
 from bayesel.inference.sampling.diagnostics import convergence_table
-from bayesel.results.findings import Chains
+from bayesel.results.chains import Chains
 
 LEAST_MASS = 0.01
 _BINS = 512

@@ -8,8 +8,9 @@ from scipy import special
 from bayesel.design.columns import with_columns
 from bayesel.design.matrices import pinned
 from bayesel.inference.integration.quadrature import hermite_rule
+from bayesel.results.chains import Chains
 from bayesel.results.contract import Core, OfParameters, Request
-from bayesel.results.findings import Chains, Uncertain
+from bayesel.results.findings import Uncertain
 
 _NODES = (40, 16, 9, 6)  # In each dimension, for one to four of them.
 _POINTS = 2048  # Of Sobol's sequence, for more.

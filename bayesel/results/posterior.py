@@ -24,8 +24,9 @@ from bayesel.errors import (
 )
 from bayesel.parallel import tracked
 from bayesel.results import arviz_groups, leave_out, prior_checks
+from bayesel.results.chains import Chains, describe
 from bayesel.results.contract import HasCore, core_of, vary
-from bayesel.results.findings import Chains, describe, findings_of, refuse_survey
+from bayesel.results.findings import findings_of, refuse_survey
 from bayesel.results.fit import Fit
 from bayesel.results.imputation import imputed_frame
 from bayesel.results.modes import find_modes

@@ -13,9 +13,9 @@ from scipy import special
 from bayesel.inference.parameters.derived import DerivedPrior
 from bayesel.inference.parameters.priors import Term, support
 from bayesel.results import arviz_groups
+from bayesel.results.chains import Chains
 from bayesel.results.checks import checked, warn_of_sampling_weights
 from bayesel.results.contract import Core, core_of, rebuild
-from bayesel.results.findings import Chains
 from bayesel.results.modes import LEAST_MASS, selection_positions
 
 _LARGEST_K = 0.7

@@ -5,7 +5,8 @@ from weakref import WeakKeyDictionary
 
 from bayesel.errors import SpecificationError
 from bayesel.results.coefficients import ChiSquaredTest, wald
-from bayesel.results.findings import Findings, Maximum, Pointwise, TwoSteps
+from bayesel.results.findings import Findings
+from bayesel.results.points import Maximum, Pointwise, TwoSteps
 
 _INSIDE = 1e-9  # A copula cannot be evaluated on its very bound.
 _known: WeakKeyDictionary[Findings, "SelectionTest | None"] = WeakKeyDictionary()

@@ -2,10 +2,11 @@
 
 import os
 
+from bayesel.results.chains import Chains
 from bayesel.results.coefficients import TwoStep
 from bayesel.results.estimate import Estimate
-from bayesel.results.findings import Chains, TwoSteps
 from bayesel.results.io import storage
+from bayesel.results.points import TwoSteps
 from bayesel.results.posterior import Posterior
 
 

@@ -11,7 +11,8 @@ from scipy import special
 
 from bayesel.errors import SpecificationError, check_choice, check_count, checks_keywords, suggest
 from bayesel.results.coefficients import Coefficients, terms_of
-from bayesel.results.findings import Findings, Maximum, findings_of
+from bayesel.results.findings import Findings, findings_of
+from bayesel.results.points import Maximum
 from bayesel.results.posterior import Posterior
 from bayesel.results.selection_test import selection_test
 from bayesel.workflow.bounds import Bounds

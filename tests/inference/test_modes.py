@@ -10,6 +10,8 @@ from scipy import special, stats
 import bayesel as bs
 from bayesel.inference.sampling import starts
 from bayesel.inference.sampling.atlas import Atlas
+from bayesel.inference.sampling.nuts import Tuning
+from bayesel.inference.sampling.workers import Draws
 from bayesel.results.contract import core_of
 from bayesel.results.findings import findings_of
 from builders.helpers import quiet, selection_data, short_fit
@@ -82,7 +84,13 @@ def test_chains_that_stick_beyond_their_charts_are_run_again_with_more():
     whole = starts.prepare(modes, problem.plan.ridges)
     thetas = findings_of(short_fit(model, 1000)).thetas
     poor = replace(whole, atlas=Atlas(whole.atlas.charts[:1]))
-    assert starts.repair(poor, thetas, modes[0][1], problem.plan.ridges) is None
+
+    def second_try(start, thetas):
+        draws = Draws(thetas, {"tree_depth": np.ones(thetas.shape[:2])})
+        return starts.second_try(start, Tuning(), draws, modes[0][1], problem.plan.ridges)
+
+    assert second_try(poor, thetas) is None
     stuck = np.take_along_axis(thetas, thetas[..., -1:].argsort(axis=1), axis=1)
-    charts = starts.repair(poor, stuck, modes[0][1], problem.plan.ridges).atlas.charts
+    assert second_try(replace(whole, atlas=None), stuck)[1].target_accept == 0.8
+    charts = second_try(poor, stuck)[0].atlas.charts
     assert np.ptp([chart.density.theta(chart.centre)[-1] for chart in charts]) > 0.5

@@ -158,3 +158,16 @@ def test_a_files_formulas_cannot_call_other_functions(term, tmp_path, monkeypatc
     with pytest.raises(bs.DataError, match="not known here"):
         bs.load(tmp_path / "fit.nc")
     assert [path.name for path in tmp_path.iterdir()] == ["fit.nc"]
+
+
+FORMAT2 = json.loads((SAVED / "format2.json").read_text())
+
+
+@pytest.mark.parametrize("name", FORMAT2)
+def test_files_of_format_2_open(name):
+    loaded, expected = bs.load(SAVED / f"format2_{name}.nc"), FORMAT2[name]
+    assert loaded.params.to_dict() == pytest.approx(expected["params"], rel=1e-12)
+    assert list(loaded.notes) == expected["notes"]
+    with quiet():
+        found = loaded.average(**expected["question"])
+    assert found.iloc[0].tolist() == pytest.approx(expected["answer"], rel=1e-4)

@@ -32,7 +32,7 @@ STATISTICS = {
 }
 
 _LONGEST_STEP = 1.35  # Three such steps pass half a turn. Longer ones would circle back to where they began.
-_TARGET = 0.8
+TARGET = 0.8
 _SHARP, _MOST_HALVINGS = 4.0, 8  # A step whose energy error is larger is taken again in halves, and so on.
 _DIVERGENT = 1000.0  # PyMC's own threshold.
 _WINDOWS = (0.05, 0.3, 0.7)  # Fractions of the tuning between which draws refine the coordinates.
@@ -284,7 +284,7 @@ def _steps(
             whitened, rng, 0.5, step_rand=_limit_step, target_accept=target, max_treedepth=tuning.max_treedepth
         )
 
-    target = tuning.target_accept or _TARGET
+    target = tuning.target_accept or TARGET
     step, may_turn = restart(), traveller is None and tuning.target_accept is None and tuning.tune >= _TRIALS
     first, *ends = (int(fraction * tuning.tune) for fraction in _WINDOWS)
     window: list[tuple[NDArray, NDArray]] = []
@@ -299,7 +299,7 @@ def _steps(
             return
         if number == tuning.tune:
             step.stop_tuning()
-            whitened.halves = target >= _TARGET  # A lower target asks for speed before care.
+            whitened.halves = target >= TARGET  # A lower target asks for speed before care.
         z, stats = _advance(step, whitened, z)
         stats["step_size_bar"] = min(stats["step_size_bar"], _LONGEST_STEP)
         if traveller is not None:

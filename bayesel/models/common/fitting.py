@@ -29,14 +29,15 @@ from bayesel.inference.parameters.layout import Params
 from bayesel.inference.problem import Problem
 from bayesel.inference.sampling import workers
 from bayesel.inference.sampling.nuts import Tuning
-from bayesel.inference.sampling.starts import prepare, repair
+from bayesel.inference.sampling.starts import prepare, second_try
 from bayesel.models.common.independent_units import clusters_for, spread_adjuster
 from bayesel.models.common.options import read_start
 from bayesel.parallel import threads
+from bayesel.results.chains import Chains
 from bayesel.results.checks import checked
 from bayesel.results.contract import Core
-from bayesel.results.findings import Chains, Maximum
 from bayesel.results.modes import LEAST_MASS, selection_positions
+from bayesel.results.points import Maximum
 
 _SIMULATION_ERROR = 0.5  # In log-likelihood. An error this large can change what a likelihood-ratio test says.
 
@@ -106,12 +107,12 @@ def sample(
     modes = [mode for _, mode in found_modes]
     adjusted = spread_adjuster(core, lambda: modes)
     first = prepare(found_modes, problem.plan.ridges)
-    fresh = [generator(deepcopy(stream).integers(2**63)) for stream in streams]  # For a second run.
+    fresh = [generator(int(deepcopy(stream).integers(2**63))) for stream in streams]  # For a second run.
     draws = workers.sample(first, tuning, streams, where)
     is_whole = draws.thetas.shape[:2] == (len(streams), tuning.draws)
     with suppress(KeyboardInterrupt):
-        if is_whole and (second := repair(first, draws.thetas, modes[0], problem.plan.ridges)):
-            draws = workers.sample(second, tuning, fresh, where)
+        if is_whole and (second := second_try(first, tuning, draws, modes[0], problem.plan.ridges)):
+            draws = workers.sample(*second, fresh, where)
 
     with threads():
         error = core.simulation_error(modes[0].theta)

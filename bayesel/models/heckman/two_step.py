@@ -26,7 +26,8 @@ from bayesel.models.common.mills import inverse_mills
 from bayesel.models.mixed.core import SystemCore
 from bayesel.models.mixed.equations import Continuous
 from bayesel.models.mixed.model import MixedProcess
-from bayesel.results.findings import TwoSteps, findings_of
+from bayesel.results.findings import findings_of
+from bayesel.results.points import TwoSteps
 
 
 @taking_notes()

@@ -10,18 +10,16 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from bayesel.design.matrices import Design
-from bayesel.errors import BayeselWarning, ConvergenceWarning, IdentificationWarning, SpecificationError, warn
+from bayesel.errors import ConvergenceWarning, warn
 from bayesel.inference.optimize.covariance import Kind
-from bayesel.inference.problem import Problem
 from bayesel.models.common.blueprint import Blueprint
-from bayesel.models.common.linear_part import warn_of_no_exclusion
 from bayesel.models.common.simulation_error import spread_over_points
-from bayesel.models.mixed import imputation, mediation, predictions
+from bayesel.models.mixed import imputation, mediation, predictions, treatments
 from bayesel.models.mixed.draws import Simulator
 from bayesel.models.mixed.equations import altered
+from bayesel.models.mixed.identification import check_identification
 from bayesel.models.mixed.parameters import climbing_plan, default_priors, layout_of
 from bayesel.models.mixed.responses.metric import Banded
-from bayesel.models.mixed.simultaneity import unidentified
 from bayesel.models.mixed.system import System
 from bayesel.ops.kernel_op import Tensor
 from bayesel.parallel import threads
@@ -41,9 +39,7 @@ class SystemCore(Core):
         layout = layout_of(system, scalars=outcome is not None and len(system.owners) == 2)
         defaults, plan = default_priors(system, layout), climbing_plan(system, layout)
         problem, arguments = Blueprint(layout, system.bind(layout), defaults, system.indexer, plan).pose(given)
-        _warn_of_weak_identification(system, problem)
-        _warn_of_shares(system)
-        _check_cycles(system, problem, has_priors=isinstance(arguments["priors"], Mapping))
+        check_identification(system, problem, has_priors=isinstance(arguments["priors"], Mapping))
         return cls(
             arguments=arguments,
             sample=system.sample,
@@ -97,7 +93,7 @@ class SystemCore(Core):
     def contrast(self, treatment: str, outcome: Outcome, frame: pd.DataFrame, request: Request) -> Contrast:
         for process in self.system.processes.values():
             if treatment in (process.name, process.formula.response_name, *process.formula.response_columns):
-                return predictions.contrast(self.system, self.problem.layout, process, outcome, frame, request)
+                return treatments.contrast(self.system, self.problem.layout, process, outcome, frame, request)
         return super().contrast(treatment, outcome, frame, request)
 
     @cached_property
@@ -156,59 +152,3 @@ class SystemCore(Core):
         if graph.widest < 4:
             return None
         return spread_over_points(self.problem.likelihood, theta, graph.ghk, lambda ghk: replace(graph, ghk=ghk))
-
-
-def _warn_of_weak_identification(system: System, problem: Problem) -> None:
-    for name, target in system.processes.items():
-        for source in (
-            system.processes[key] for key in dict.fromkeys(system.sources[name]) if key not in system.latent[name]
-        ):
-            if count := (source.lacks & target.applies).sum():
-                warn(
-                    f"In {count:,} rows, {name!r} depends on {source.name!r} without that equation, and so is not "
-                    "corrected for it. That biases the estimates. missing='row' drops those rows.",
-                    IdentificationWarning,
-                )
-    pairs = system.likelihood.pairs
-    held = {pair for pair, position in zip(pairs, problem.layout["rho"], strict=False) if position in problem.fixed}
-    for a, b in (pair for pair in pairs if pair not in held):
-        for source, target in ((system.owners[a], system.owners[b]), (system.owners[b], system.owners[a])):
-            # Rows where the source does not apply serve as a control group, which identifies as an exclusion does.
-            is_recursive = (
-                source.name in system.sources[target.name] and target.name not in system.upstream[source.name]
-            )
-            if is_recursive and source.used[target.applies].all():
-                warn_of_no_exclusion(source.name, source.columns, target.name, target.columns)
-
-
-def _warn_of_shares(system: System) -> None:
-    shares = [system.owners[j] for j in system.likelihood.shares]
-    for name in (process.name for process in shares if process.design.groupings):
-        warn(
-            f"The quasi-likelihood takes the share {name!r} to be as noisy as a yes or no, so it shrinks its group "
-            "effects and their scale far too much. Prefer no group term, with mle(cov='cluster').",
-            IdentificationWarning,
-        )
-    sample = system.sample
-    if shares and sample.weighted_by and not (sample.survey or sample.has_sampling_weights):
-        warn(
-            f"A share's robust errors and its posterior take the weights in {sample.weighted_by!r} as sampling "
-            "weights. If they are frequencies, repeat the rows instead.",
-            BayeselWarning,
-        )
-
-
-def _check_cycles(system: System, problem: Problem, has_priors: bool) -> None:
-    """Each restriction may stand in for an excluded regressor. Priors give an answer even without one."""
-    restrictions = len(problem.layout) - len(problem.restrictions.free)
-    faults = [fault for cycle in system.cycles for fault in unidentified(cycle, system.latent)]
-    for name, condition, short in faults:
-        message = (
-            f"Equation {name!r} is in a cycle and fails the {condition} condition, so it is not identified: it must "
-            f"leave out {short} more of the regressors that move the other responses in the cycle."
-        )
-        if not (restrictions or has_priors):
-            raise SpecificationError(message)
-        warn(
-            f"{message} The answer rests on fixed=, constraints= or priors= to make up for that.", IdentificationWarning
-        )

@@ -14,7 +14,7 @@ from bayesel.errors import SpecificationError, listing, suggest
 from bayesel.inference.parameters.layout import Layout
 from bayesel.likelihoods.selection_t import SelectionT
 from bayesel.models.common.mills import inverse_mills
-from bayesel.models.mixed.mediation import mediators, unfold
+from bayesel.models.mixed.mediation import unfold
 from bayesel.models.mixed.responses.discrete import Binary
 from bayesel.models.mixed.responses.metric import Banded
 from bayesel.models.mixed.responses.process import Process
@@ -22,7 +22,7 @@ from bayesel.models.mixed.responses.rates import Counting
 from bayesel.models.mixed.scene import Conditions, Scene
 from bayesel.models.mixed.structure import Regime
 from bayesel.models.mixed.system import System
-from bayesel.results.contract import SELECTION_KINDS, Columns, Contrast, OfParameters, Outcome, Predictor, Request
+from bayesel.results.contract import SELECTION_KINDS, Columns, OfParameters, Predictor, Request
 
 
 class _Given(NamedTuple):
@@ -63,7 +63,7 @@ def _target(system: System, request: Request, default: str | None) -> Process:
     return system.processes[names[0]]
 
 
-def _with_responses(system: System, frame: pd.DataFrame, values: Mapping[str, NDArray]) -> pd.DataFrame:
+def with_responses(system: System, frame: pd.DataFrame, values: Mapping[str, NDArray]) -> pd.DataFrame:
     """Responses that are conditioned on, or imposed, are also the regressors of later equations."""
     written: Columns = {}
     for name, value in values.items():
@@ -81,7 +81,7 @@ def involved(system: System, request: Request, default: str | None) -> list[str]
     target = _target(system, request, default)
     if request.kind not in SELECTION_KINDS or request.kind == "population":
         return [*(find_process(system, key, "given=").name for key in [*request.given, *request.observed]), target.name]
-    stages = _stages(system, target)
+    stages = stages_of(system, target)
     return [stage.source for stage in stages] + [target.name] * (request.kind != "selection" or not stages)
 
 
@@ -89,7 +89,7 @@ def predictor(
     system: System, layout: Layout, request: Request, frame: pd.DataFrame, strict: bool, default: str | None
 ) -> Predictor:
     kind, target = request.kind, _target(system, request, default)
-    names, undo = involved(system, request, default), _back_transform(system, target, request)
+    names, undo = involved(system, request, default), back_transform_for(system, target, request)
     if kind == "log_odds_ratio":
         raise SpecificationError("'log_odds_ratio' applies to a Modulated or Copula model with a binary outcome.")
     if request.between is not None:
@@ -145,7 +145,7 @@ def _by_bayes(
     worlds = unfold(system, layout, given.frame, through, request.around)
     values, labels, is_mean = worlds.values[target.name], None, request.kind == "mean"
     if not has_levels:
-        undo = _back_transform(system, target, request)
+        undo = back_transform_for(system, target, request)
         scores = [values if isinstance(target, Counting) else undo(values)]
     elif is_mean:
         scores = [np.array([piece.value for piece in target.pieces(given.frame, True)])[values.astype(int)]]
@@ -164,7 +164,7 @@ def _by_bayes(
     )
 
 
-def _back_transform(system: System, target: Process, request: Request) -> BackTransform:
+def back_transform_for(system: System, target: Process, request: Request) -> BackTransform:
     undo = target.back_transform(request.back_transform)
     if undo.exponentials and isinstance(system.likelihood, SelectionT):
         raise SpecificationError(
@@ -189,7 +189,7 @@ def _conditions(system: System, request: Request, frame: pd.DataFrame) -> _Given
     for process in (find_process(system, key, "given=") for key in request.observed):
         seen = system.responses_in(process, frame)
         cells[process.name], known = process.encode(seen, frame), known & ~np.isnan(np.atleast_2d(seen)).all(axis=0)
-    return _Given(_with_responses(system, frame, values), cells, known)
+    return _Given(with_responses(system, frame, values), cells, known)
 
 
 def _mean_or_probability(
@@ -229,10 +229,10 @@ def _residual(system: System, scene: Scene, target: Process, cells: Conditions, 
     return function
 
 
-def _stages(system: System, process: Process) -> list[Regime]:
+def stages_of(system: System, process: Process) -> list[Regime]:
     """What must happen for an equation to apply, earliest first: the response that decides may itself be selected."""
     regime = system.regimes.get(process.name)
-    return [*_stages(system, system.processes[regime.source]), regime] if regime else []
+    return [*stages_of(system, system.processes[regime.source]), regime] if regime else []
 
 
 def _passing(system: System, stages: Sequence[Regime], frame: pd.DataFrame, selected: bool) -> list[Conditions]:
@@ -251,7 +251,7 @@ def _selection_predictor(
     system: System, scene: Scene, request: Request, target: Process, frame: pd.DataFrame
 ) -> Predictor:
     """Selected means being in the equation's regime, or else inside its truncation limits."""
-    stages, kind, undo = _stages(system, target), request.kind, _back_transform(system, target, request)
+    stages, kind, undo = stages_of(system, target), request.kind, back_transform_for(system, target, request)
     if not stages and not (target.is_truncated and kind != "unselected"):
         raise SpecificationError(
             f"No other response decides where equation {target.name!r} applies, so {kind!r} "
@@ -265,61 +265,3 @@ def _selection_predictor(
     everyone = scene.log_total([{}], target) if stages else lambda theta: np.zeros(1)
     mean = scene.mean(target, conditions, undo) if kind == "zero_filled" else lambda theta: np.ones(1)
     return Predictor(lambda theta: np.exp(inside(theta) - everyone(theta)) * mean(theta), scene.variables)
-
-
-def contrast(
-    system: System, layout: Layout, treatment: Process, outcome: Outcome, frame: pd.DataFrame, request: Request
-) -> Contrast:
-    """A potential outcome imposes the treatment on the regressors, but keeps the row's own choice for the error."""
-    if not isinstance(treatment, Binary):
-        raise SpecificationError(f"The treatment {treatment.name!r} must be a Probit equation.")
-    choices = [*(stage.source for stage in _stages(system, treatment)), treatment.name]
-    seen = {name: system.responses_in(system.processes[name], frame) for name in choices}
-    made, means = {name: system.processes[name].encode(seen[name], frame) for name in choices}, []
-    variables: list[str] = []
-    between: list[str] = []
-    for state, target in enumerate(_potential_outcomes(system, treatment, outcome)):
-        names, rows = (
-            [*choices, target.name],
-            _with_responses(system, frame, {treatment.name: np.array([float(state)])}),
-        )
-        own = mediators(system, names, treatment.formula.response_name, ())
-        worlds = unfold(system, layout, rows, () if request.around is None else own, request.around)
-        scene = Scene(system, layout, worlds, names, truncated=False, strict=False)
-        means.append(scene.mean(target, [made], _back_transform(system, target, request)))
-        variables, between = [*variables, *scene.variables], [*between, *own]
-    variables, between = list(dict.fromkeys(variables)), list(dict.fromkeys(between))
-    return Contrast(
-        lambda theta: means[1](theta) - means[0](theta),
-        seen[treatment.name],
-        variables,
-        between,
-        scene.log_total([made], target),
-    )
-
-
-def _potential_outcomes(system: System, treatment: Process, outcome: Outcome) -> list[Process]:
-    if isinstance(outcome, list | tuple) and len(outcome) == 2:
-        pair = [find_process(system, name, "outcome=") for name in outcome]
-        return sorted(pair, key=lambda process: system.regimes.get(process.name) == Regime(treatment.name, (1.0,)))
-    if outcome is not None and not isinstance(outcome, str):
-        raise SpecificationError("outcome must be one name, or the two regimes' names.")
-    matching = [
-        p for p in system.processes.values() if outcome is None or outcome in (p.name, *p.formula.response_columns)
-    ]
-    regimes = [(system.regimes[p.name], p) for p in matching if p.name in system.regimes]
-    switching = sorted(((regime.states, p.first, p) for regime, p in regimes if regime.source == treatment.name))
-    if [states for states, _, _ in switching] == [(0.0,), (1.0,)]:
-        return [process for _, _, process in switching]
-    if len(direct := [p for p in matching if treatment.name in system.regressors[p.name]]) == 1:
-        return direct * 2
-    if (
-        outcome is not None
-        and len(matching) == 1
-        and mediators(system, [matching[0].name], treatment.formula.response_name, ())
-    ):
-        return matching * 2
-    raise SpecificationError(
-        f"outcome= must name one equation that has {treatment.name!r} as a regressor, or a response with one equation "
-        f"for the treated and one for the untreated. The equations are {listing(system.processes)}."
-    )

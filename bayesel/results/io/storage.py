@@ -14,12 +14,14 @@ from bayesel.design import format1
 from bayesel.design.dialect import Dialect, speaking
 from bayesel.design.survey import survey_columns
 from bayesel.errors import BayeselWarning, DataError, SpecificationError, collected_warnings, listing, warn
+from bayesel.results.chains import Chains
 from bayesel.results.checks import checked
 from bayesel.results.contract import Core, HasCore, core_of, rebuild
-from bayesel.results.findings import Chains, Findings, Maximum, TwoSteps, Uncertain
+from bayesel.results.findings import Findings, Uncertain
 from bayesel.results.io import files
 from bayesel.results.io.encoding import decode, encode
 from bayesel.results.io.storable import STORABLE
+from bayesel.results.points import Maximum, TwoSteps
 
 _RESULTS: dict[type, str] = {Chains: "Posterior", Maximum: "Estimate", TwoSteps: "TwoStep"}
 _MISREAD = (

@@ -8,9 +8,9 @@ from bayesel.errors import DataError, SpecificationError, listing, taking_notes
 from bayesel.inference.problem import Problem
 from bayesel.inference.sampling.nuts import STATISTICS
 from bayesel.models.common.independent_units import spread_adjuster
+from bayesel.results.chains import Chains
 from bayesel.results.checks import checked
 from bayesel.results.contract import Core
-from bayesel.results.findings import Chains
 
 _SAMPLE = ("chain", "draw")
 
