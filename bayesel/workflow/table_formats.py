@@ -47,7 +47,7 @@ class Table:
         """A ``tabular`` environment that needs no package."""
         count = len(self._sections[0][0])
         lines = [f"\\begin{{tabular}}{{l{'r' * (count - 1)}}}", r"\hline"]
-        for rows in self._sections:
+        for rows in filter(None, self._sections):
             lines += [" & ".join(cell.translate(str.maketrans(_LATEX)) for cell in row) + r" \\" for row in rows]
             lines.append(r"\hline")
         notes = [line.translate(str.maketrans(_LATEX)) for note in self._notes for line in textwrap.wrap(note, 80)]

@@ -52,10 +52,10 @@ def test_a_seed_gives_the_same_draws_on_any_number_of_cores():
 
 def test_poor_sampling_is_reported_with_advice_and_progress_is_shown(capsys):
     with pytest.warns(bs.ConvergenceWarning) as caught:
-        bs.Heckman("s ~ x + z", "y ~ x", DATA).fit(30, 30, 2, random_seed=1, target_accept=0.05, cores=1)
+        bs.Heckman("s ~ x + z", "y ~ x", DATA.head(40)).fit(150, 50, 2, random_seed=1, target_accept=0.05, cores=1)
     text = " ".join(str(warning.message) for warning in caught)
     assert all(part in text for part in ["diverged", "target_accept", "R-hat", "effective draws"])
-    assert "120/120" in capsys.readouterr().err
+    assert "400/400" in capsys.readouterr().err
 
 
 def test_fit_says_whether_another_mode_matters():

@@ -102,7 +102,8 @@ def test_the_papers_design_biases_least_squares_and_the_sieve_corrects_it(setup,
     data = bs.simulate_truncated(200_000, setup, 0)
     found = np.linalg.lstsq(np.c_[np.ones(len(data)), data.x, data.D], data.y1)[0]
     assert (np.abs(found - naive) < [0.17, 0.03, 0.2]).all()
-    estimate = paper_model(setup).mle()
+    with pytest.warns(bs.MultipleModesWarning):  # The sieve's twin modes.
+        estimate = paper_model(setup).mle()
     assert estimate.converged
     assert_recovers(estimate, TRUTH | {"theta": 8})
 

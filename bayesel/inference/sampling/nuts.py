@@ -17,6 +17,7 @@ from pytensor.compile.mode import Mode
 from bayesel.errors import DataError, check_count, check_fraction
 from bayesel.inference.sampling.atlas import Atlas, Density, Traveller
 
+type Visit = tuple[NDArray, NDArray]  # A point, and the gradient there.
 type Steps = Iterator[tuple[NDArray, dict[str, Any]]]  # Each point, with PyMC's statistics.
 
 # ArviZ's name for each statistic, and PyMC's.
@@ -41,7 +42,7 @@ _TRIALS = 40  # Quarter turns that must nearly all be accepted, for a posterior 
 # For each number of steps in a turn, the share of turns that may be refused: at the start, and once tuning has begun.
 _AT_START, _ONCE_TUNED = {1: 0.13, 2: 0.065, 3: 0.045}, {2: 0.15, 3: 0.15, 4: 0.12, 5: 0.1}
 _WORST_ERROR = 3.0  # In energy.
-_MOST_UNEXPLAINED = 0.3  # The variance of what a standard normal leaves of any coordinate's gradient.
+_MOST_UNEXPLAINED = 0.15  # Beyond this, short turns linger in the tails, and save nothing.
 _PRIOR_DRAWS = 5.0  # How many draws the current coordinates count for in each refinement.
 
 
@@ -246,6 +247,11 @@ def run_chain(start: Start, chain: int, tuning: Tuning, rng: np.random.Generator
         yield record
 
 
+def _is_near_normal(window: list[Visit]) -> bool:
+    """By the variance of what a standard normal leaves unexplained of each coordinate's gradient."""
+    return bool(np.sum(window, axis=1).var(axis=0).max() < _MOST_UNEXPLAINED)
+
+
 def _quarter_turn(
     whitened: Whitened, z: NDArray, rng: np.random.Generator, limits: Mapping[int, float]
 ) -> pm.NUTS | None:
@@ -253,13 +259,16 @@ def _quarter_turn(
     options = {"adapt_step_size": False, "max_treedepth": 1, "early_max_treedepth": 1}
     step = _stepper(whitened, rng, math.pi / 2, **options)
     for whitened.substeps, limit in limits.items():
-        lost = 0.0
+        lost, window = 0.0, list[Visit]()
         for _ in range(_TRIALS):
             z, stats = _advance(step, whitened, z)
+            window.append((z, whitened.recall(z)[1]))
             lost += 1 - stats["mean_tree_accept"] if abs(stats["max_energy_error"]) < _WORST_ERROR else _TRIALS
             if lost > limit * _TRIALS:
                 break
         else:
+            if not _is_near_normal(window):
+                break
             whitened.halves = True
             return step
     whitened.substeps = 1
@@ -287,13 +296,12 @@ def _steps(
     target = tuning.target_accept or TARGET
     step, may_turn = restart(), traveller is None and tuning.target_accept is None and tuning.tune >= _TRIALS
     first, *ends = (int(fraction * tuning.tune) for fraction in _WINDOWS)
-    window: list[tuple[NDArray, NDArray]] = []
+    window: list[Visit] = []
     for number in range(tuning.tune + tuning.draws):
         limits = {} if number else _AT_START
         if number in ends and len(window) >= 20:
-            draws, gradients = np.stack(window, axis=1)
-            limits = _ONCE_TUNED if (draws + gradients).var(axis=0).max() < _MOST_UNEXPLAINED else {}
-            z, window, step = whitened.refine(draws, gradients), [], restart()
+            limits = _ONCE_TUNED if _is_near_normal(window) else {}
+            z, window, step = whitened.refine(*np.stack(window, axis=1)), [], restart()
         if may_turn and limits and (turn := _quarter_turn(whitened, z, rng, limits)):
             yield from _turns(turn, whitened, z, tuning, number)
             return

@@ -82,8 +82,9 @@ def maximise(
     _warn_of_simulation(found.simulation_error)
     if others:
         logliks = [found.loglik, *(other.loglik for other in found.other_modes)]
+        surface = "likelihood" if target == "mle" else "posterior"
         warn(
-            f"The likelihood has {1 + len(others)} modes: {_list_modes(core, [best, *others], logliks)}. This is the "
+            f"The {surface} has {1 + len(others)} modes: {_list_modes(core, [best, *others], logliks)}. This is the "
             "highest; the rest are in other_modes, and other programs may report one of them. A mode with extreme "
             "dependence can be a sign of a skewed outcome or another misspecification, rather than of a better fit.",
             MultipleModesWarning,

@@ -15,7 +15,7 @@ from bayesel.linear_algebra import triangular_root
 from bayesel.ops.interpreter import interpret
 from bayesel.ops.kernel_op import Tensor
 
-_ENTANGLED = 0.99  # A correlation above which one variable's transform must follow another variable.
+_ENTANGLED = 0.9  # A correlation above which one variable's transform must follow another variable.
 _STEP = 1e-4  # Of a standard deviation.
 
 
