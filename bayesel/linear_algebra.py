@@ -17,6 +17,10 @@ def dense(matrix: Matrix) -> NDArray:
     return matrix.toarray() if sparse.issparse(matrix) else matrix
 
 
+def sparse_if_it_pays(matrix: NDArray) -> Matrix:
+    return sparse.csr_array(matrix) if matrix.size > 16 * np.count_nonzero(matrix) + 10**5 else matrix
+
+
 def each_row(matrix: Matrix) -> Iterator[NDArray]:
     return (dense(matrix[k : k + 1])[0] for k in range(matrix.shape[0]))
 

@@ -81,8 +81,11 @@ def progress_bar(show: bool) -> Progress:
 
 
 def tracked[T](items: Collection[T], description: str) -> Iterator[T]:
-    """The items, with a progress bar from when they have taken a few seconds. The outermost loop has the bar."""
-    if _tracking.get():
+    """The items, with a progress bar from when they have taken a few seconds.
+
+    The outermost loop of several items has the bar.
+    """
+    if _tracking.get() or len(items) < 2:
         yield from items
         return
     started = drawn = time.monotonic()
@@ -111,8 +114,8 @@ def map_tasks[T, R](
     function: Callable[[T], R], tasks: Sequence[T], executor: Executor | None, progressbar: bool, description: str
 ) -> list[R]:
     """Results in the order of the tasks, each of which must carry its own seed."""
-    if executor is not None and not hasattr(executor, "submit"):
-        raise SpecificationError(f"executor must be a concurrent.futures.Executor, not {type(executor).__name__}.")
+    if executor is not None and (isinstance(executor, type) or not hasattr(executor, "submit")):
+        raise SpecificationError(f"executor must be an instance of concurrent.futures.Executor, not {executor!r}.")
     futures: list[Future[R]] = []
     results: list[R] = []
     try:

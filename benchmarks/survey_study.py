@@ -12,7 +12,7 @@ from bayesel.parallel import map_tasks
 from bayesel.results.findings import findings_of
 from benchmarks.common import hardware
 
-STRATA, UNITS, DRAWN, ROWS, SAMPLES = 10, 120, 6, 40, 300
+STRATA, UNITS, DRAWN, ROWS, SAMPLES = 10, 120, 6, 40, 1000
 FORMULAS = "s ~ x + z", "y ~ x"
 
 

@@ -1,6 +1,7 @@
 """Find terms that add nothing to the ones before them, and terms that predict a response perfectly."""
 
-from collections.abc import Sequence
+from collections import Counter
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 from numpy.typing import NDArray
@@ -40,13 +41,24 @@ def aliases(matrix: Matrix, kept: NDArray) -> NDArray:
     return combination
 
 
+def with_base_levels(labels: Sequence[str], matrix: Matrix) -> Iterator[tuple[str, NDArray]]:
+    """Each term, and then the sum of each factor's dummies, which stands for the level that has none."""
+    yield from zip(labels, each_row(matrix), strict=True)
+    stems = np.array(
+        [label.partition("[")[0] if label.count("[") == 1 and label[-1] == "]" else "" for label in labels]
+    )
+    for stem, count in Counter(filter(None, stems.tolist())).items():
+        if count > 1 and np.isin(total := (stems == stem) @ matrix, (0, 1)).all():
+            yield f"{stem}[base level]", total
+
+
 def separating_terms(labels: Sequence[str], matrix: Matrix, yes: NDArray, no: NDArray, shifts: bool) -> list[str]:
     """Terms with a threshold that has only ``yes`` rows above it and only ``no`` rows below, or the reverse.
 
     Without an intercept (``shifts``), zero is the only threshold.
     """
     found, positions = [], (np.flatnonzero(yes), np.flatnonzero(no))
-    for label, term in zip(labels, each_row(matrix), strict=True):
+    for label, term in with_base_levels(labels, matrix):
         (low_yes, high_yes), (low_no, high_no) = ((part.min(), part.max()) for part in map(term.take, positions))
         gaps = [(high_no, low_yes), (high_yes, low_no)]
         varies = min(low_yes, low_no) < max(high_yes, high_no)

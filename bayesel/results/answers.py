@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from bayesel.errors import ConvergenceWarning, IdentificationWarning, listing, warn
+from bayesel.errors import BayeselWarning, ConvergenceWarning, IdentificationWarning, listing, warn
 from bayesel.results.contract import OfParameters
 from bayesel.results.findings import Uncertain
 from bayesel.results.shortcuts import Average
@@ -18,6 +18,12 @@ def answer(
 ) -> NDArray:
     """As ``summarise``, for a function that is built on predictors."""
     found = fit.summarise(function, level, own, average)
+    if np.isnan(found[0]).any() and (np.isnan(found[0]) & np.isfinite(function(fit.centre))).any():
+        warn(
+            "Some answers are NaN, because they are undefined at some of the draws, as an elasticity is where its "
+            "prediction crosses zero.",
+            BayeselWarning,
+        )
     if dropped := [f"{design.name}[{label}]" for design in fit.core.designs for label in design.dropped]:
         moved = np.abs(function(np.append(fit.centre, 1.0)) - function(fit.centre))
         if (hidden := moved > np.fmax(_NEGLIGIBLE * found[1], 1e-6 * np.abs(found[0]))).any():

@@ -59,8 +59,8 @@ def defined(values: NDArray) -> NDArray:
 def warn_of_uncounted(counted: NDArray) -> None:
     if not counted.all():
         warn(
-            f"{(~counted).sum():,} of {len(counted):,} rows lack a value that the prediction needs, and are not in the "
-            "average.",
+            f"{(~counted).sum():,} of {len(counted):,} rows lack a value that the prediction needs, or have a level "
+            "that its equation was not fitted on, such as one that no selected row has. They are not in the average.",
             DataWarning,
         )
 

@@ -15,6 +15,8 @@ from bayesel.results.contract import COLUMNS, OfParameters
 from bayesel.results.findings import Uncertain, describe_design
 from bayesel.results.shortcuts import Average, at_each, by_control_variates
 
+_EXAMPLES = 20
+
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Chains(Uncertain):
@@ -59,6 +61,10 @@ class Chains(Uncertain):
     @cached_property
     def centre(self) -> NDArray:
         return self.flat.mean(axis=0)
+
+    @property
+    def examples(self) -> NDArray:
+        return self.flat[:: -(-len(self.flat) // _EXAMPLES)]
 
     @property
     def evaluations_held(self) -> int:

@@ -1,6 +1,6 @@
 """Average marginal effects and treatment effects, as differences of predictions."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Literal, get_args
 
@@ -56,7 +56,8 @@ def average_effects(cells: Cells, variables: str | Sequence[str] | None, slope: 
     found: dict[Key, NDArray] = {}
     for name, own in tracked(levels.items(), "Effects"):
         request = cells.request_for([name])
-        for changes in zip(*(_changes(cells, request, rows, name, own, slope) for rows in cells.frames), strict=True):
+        every = zip(*(_changes(cells, request, rows, name, own, slope) for rows in cells.frames), strict=True)
+        for changes in tracked(list(every), f"Levels of {name}"):
             functions, rough = [change.function for change in changes], [change.rough for change in changes]
             found[changes[0].label,] = cells.answer(functions, level, coefficients_of(cells.fit.core, name), rough)
     return cells.table(found, ["variable"])
@@ -85,7 +86,7 @@ def _changes(
         return cells.predicting(request, with_columns(frame, {name: values}))
 
     if slope.startswith("ey"):
-        _check_signs(at(rows[name])(slice(None))(fit.centre), slope)
+        _check_signs(map(at(rows[name])(slice(None)), fit.examples), slope)
     if levels is not None:
         functions = [at(level) for level in levels]
         among = None if cells.names else cells.contrast
@@ -114,8 +115,8 @@ def _changes(
     yield Change(name, _difference(at(ends.low, held), at(ends.high, held), scale, slope), ~ends.smooth)
 
 
-def _check_signs(predictions: NDArray, slope: Slope) -> None:
-    if (predictions <= 0).any():
+def _check_signs(predictions: Iterable[NDArray], slope: Slope) -> None:
+    if any((values <= 0).any() for values in predictions):
         warn(
             f"Some predictions are zero or negative, so slope={slope!r}, which divides by them, may mean little.",
             BayeselWarning,

@@ -61,6 +61,11 @@ class Uncertain(Findings):
         """One typical parameter vector."""
 
     @property
+    def examples(self) -> NDArray:
+        """A few of the parameter vectors that an answer rests on."""
+        return self.centre[None]
+
+    @property
     @abstractmethod
     def evaluations_held(self) -> int:
         """How many of a function's results `summarise` keeps in memory at once."""

@@ -61,8 +61,8 @@ def compare(fits: Mapping[str, Posterior] | Mapping[str, Estimate], **options: A
     Returns
     -------
     pandas.DataFrame
-        Best first. For posteriors, it is ArviZ's table. For estimates, it has ``rank``, ``loglik``, ``parameters``,
-        ``aic``, ``bic``, how far each of those two is from its best, and ``converged``.
+        Best first. For posteriors, it is ArviZ's table, unrounded. For estimates, it has ``rank``, ``loglik``,
+        ``parameters``, ``aic``, ``bic``, how far each of those two is from its best, and ``converged``.
 
     Raises
     ------
@@ -88,7 +88,7 @@ def _by_loo(fits: Mapping[str, Posterior], jacobians: Mapping[str, NDArray], opt
         own, clusters = fit.loo(by, pointwise=True), core_of(fit.model).sample.clusters(by)
         shift = jacobians[name] if clusters is None else np.bincount(clusters.codes, jacobians[name])
         found[name] = with_pointwise(own, own.elpd_i + shift) if shift.any() else own
-    return arviz.compare(found, **options)
+    return arviz.compare(found, **{"round_to": "none"} | options)
 
 
 def _by_criteria(

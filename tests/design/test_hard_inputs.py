@@ -170,6 +170,12 @@ def test_no_exclusion_restriction(build):
         build(outcome="y ~ x + z")
 
 
+def test_a_base_level_that_predicts_selection_perfectly(build):
+    kind = np.where(DATA.s & (np.arange(300) < 40), "a", np.resize(["b", "c"], 300))
+    with pytest.warns(bs.IdentificationWarning, match=r"'kind\[base level\]' predicts"):
+        build(DATA.assign(kind=kind), selection=f"{SELECTION} + kind")
+
+
 def test_a_dummy_that_predicts_selection_perfectly(build):
     with pytest.warns(bs.IdentificationWarning, match="'sure' predicts"):
         model = build(DATA.assign(sure=DATA.s & (np.arange(300) < 40)), selection=f"{SELECTION} + sure")

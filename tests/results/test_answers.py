@@ -202,3 +202,12 @@ def test_the_summary_tests_for_selection_where_that_is_valid():
 def test_what_has_no_meaning_is_refused(call, message):
     with pytest.raises(bs.SpecificationError, match=message):
         call()
+
+
+def test_an_elasticity_is_questioned_where_only_some_draws_predict_below_zero():
+    model = ZOO["continuous"](DATA.assign(y=DATA.y - fitted("continuous").predict("population").estimate.min() + 0.1))
+    posterior = short_fit(model, 100)
+    assert posterior.predict("population").eval("estimate.min() > 0 > lower.min()")
+    with pytest.warns(bs.BayeselWarning, match="zero or negative|undefined at some") as caught:
+        posterior.effects("population", "x", slope="eyex")
+    assert "zero or negative" in str(caught[0].message)

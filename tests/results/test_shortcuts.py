@@ -69,3 +69,12 @@ def test_sparse_dummies_give_the_dense_fit(outcome, monkeypatch):
     pd.testing.assert_frame_equal(found.effects("selection", "z"), expected.effects("selection", "z"), rtol=1e-4)
     graph = found.model.pymc_model
     assert np.isfinite(graph.compile_logp(mode="FAST_COMPILE")(graph.initial_point()))
+
+
+def test_predictions_from_many_dummies_are_the_sums_of_their_coefficients():
+    data = selection_data(4000).assign(g=[f"g{k % 80:02}" for k in range(4000)])
+    estimate = bs.Heckman("s ~ x + z", "y ~ x + g", data).mle(search=False)
+    params, new = estimate.params, data.assign(x=data.x.mask(data.index == 3))
+    levels = params.reindex("outcome[g[" + new.g + "]]", fill_value=0).to_numpy()
+    expected = params["outcome[Intercept]"] + params["outcome[x]"] * new.x + levels
+    np.testing.assert_allclose(estimate.predict("population", new).estimate, expected, atol=1e-12)

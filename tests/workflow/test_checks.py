@@ -84,6 +84,7 @@ def test_compare_ranks_fits_of_one_response_across_models():
     poor = short_fit(bs.Heckman(SELECTION, "y ~ 1", DATA), 100)
     ranking = bs.compare({"poor": poor, **{name: sampled(name) for name in ("continuous", "system", "sieve")}})
     assert ranking.index[-1] == "poor"
+    assert ranking.elpd["continuous"] == pytest.approx(sampled("continuous").loo().elpd, rel=1e-12)
     assert set(bs.compare({name: sampled(name) for name in ("interval", "ordered")}).index) == {"interval", "ordered"}
 
 

@@ -102,5 +102,7 @@ def test_failed_replications_are_counted_and_kept():
 
 
 def test_an_executor_takes_no_cores():
+    with pytest.raises(bs.SpecificationError, match="must be an instance"):
+        ZOO["continuous"]().fit(executor=ThreadPoolExecutor)
     with ThreadPoolExecutor(1) as pool, pytest.raises(bs.SpecificationError, match="neither cores="):
         ZOO["continuous"]().fit(executor=pool, cores=2)

@@ -12,9 +12,9 @@ from typing import Protocol
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import special
 
 _DEFENCE = 0.15  # The share of proposals that is spread evenly over the modes, in case the weights are wrong.
+_log_sum = np.logaddexp.reduce  # SciPy's would load the JAX that ArviZ imports lazily, which threads can race to do.
 
 
 class Density(Protocol):
@@ -55,11 +55,11 @@ class Atlas:
         """They make the mixture as high as the posterior at each centre, by Richardson and Lucy's iteration."""
         heights = np.array([chart.height for chart in self.charts])
         normals = np.array([self._log_normals(chart.centre)[0] for chart in self.charts])
-        weights = heights - special.logsumexp(normals, axis=1)
+        weights = heights - _log_sum(normals, axis=1)
         for _ in range(20):
-            missed = heights - special.logsumexp(normals + weights, axis=1)
-            weights += special.logsumexp(normals + missed[:, None], axis=0) - special.logsumexp(normals, axis=0)
-        return weights - special.logsumexp(weights)
+            missed = heights - _log_sum(normals + weights, axis=1)
+            weights += _log_sum(normals + missed[:, None], axis=0) - _log_sum(normals, axis=0)
+        return weights - _log_sum(weights)
 
     @cached_property
     def modes(self) -> NDArray:
@@ -68,7 +68,7 @@ class Atlas:
     @cached_property
     def proposal(self) -> NDArray:
         weights = np.exp(self.log_weights)
-        within = np.exp(self.log_weights - [special.logsumexp(self.log_weights[self.modes == k]) for k in self.modes])
+        within = np.exp(self.log_weights - [_log_sum(self.log_weights[self.modes == k]) for k in self.modes])
         return (1 - _DEFENCE) * weights + _DEFENCE * within / within.sum()
 
     def nearest(self, point: NDArray) -> int:

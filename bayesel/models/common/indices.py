@@ -16,6 +16,7 @@ from bayesel.errors import DataError
 from bayesel.inference.bound_graph import Index
 from bayesel.inference.parameters.hierarchy import Hierarchy
 from bayesel.inference.parameters.layout import Block, Layout
+from bayesel.linear_algebra import sparse_if_it_pays
 from bayesel.models.common.linear_part import LinearPart
 from bayesel.models.common.priors import Default, independent, uniform_correlations
 
@@ -172,6 +173,7 @@ class Indexer:
                 [np.isfinite(np.atleast_2d(x)).all(axis=0) for x in arrays.values() if x is not None], axis=0
             )
             arrays = {name: x if x is None or known.all() else np.where(known, x, 0.0) for name, x in arrays.items()}
+            arrays["matrix"] = sparse_if_it_pays(arrays["matrix"])
         parts: dict[str, Any] = {**arrays, "effects": np.vstack(effects) if effects else None}
         return Index(source.positions, scale=source.scale, anchor=source.anchor, name=source.variable, **parts), known
 

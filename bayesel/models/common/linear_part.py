@@ -3,20 +3,19 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import compress
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse, special
 from scipy.linalg import solve_triangular
 
-from bayesel.design.collinearity import separating_terms
+from bayesel.design.collinearity import separating_terms, with_base_levels
 from bayesel.design.matrices import Matrices
 from bayesel.design.terms import INTERCEPT
 from bayesel.errors import IdentificationWarning, listing, warn
 from bayesel.inference.parameters.layout import Block
 from bayesel.inference.parameters.priors import JointNormal
-from bayesel.linear_algebra import each_row, stack, triangular_root
+from bayesel.linear_algebra import stack, triangular_root
 
 WIDTH = 2.5  # Default priors reach this many of the response's standard deviations.
 
@@ -127,9 +126,10 @@ class LinearPart:
 
     def warn_of_zeros(self, positive: NDArray, seen: NDArray) -> None:
         """Of a term that is at one of its ends in every row whose count is above zero."""
-        ends = ((x[seen].min(), x[seen].max(), x[positive]) for x in each_row(self.matrices.common))
-        at_end = [low < high and x.min() == x.max() in (low, high) for low, high, x in ends]
-        self._warn_of_infinite(list(compress(self.labels, at_end)), "a count of zero")
+        terms = with_base_levels(self.labels, self.matrices.common)
+        ends = ((label, x[seen].min(), x[seen].max(), x[positive]) for label, x in terms)
+        at_end = [label for label, low, high, x in ends if low < high and x.min() == x.max() in (low, high)]
+        self._warn_of_infinite(at_end, "a count of zero")
 
     def _warn_of_infinite(self, terms: Sequence[str], event: str) -> None:
         if terms:
