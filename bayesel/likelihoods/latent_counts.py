@@ -7,9 +7,8 @@ from typing import NamedTuple
 import numpy as np
 import pytensor.tensor as pt
 from numpy.polynomial.hermite_e import hermegauss
-from pytensor.gradient import disconnected_grad
 
-from bayesel.ops.kernel_op import Tensor
+from bayesel.ops.kernel_op import Held, Tensor
 from bayesel.ops.logspace import log_omega, log_sum
 
 _ORDER, _MOST_NOISE = 4, 0.1  # Of the series that undoes the noise, and what it can undo.
@@ -48,10 +47,10 @@ def with_counts(log_mass: LogMass, normal: Normal, counts: Sequence[Counted]) ->
     if not counts:
         return log_mass(normal)
     (j, size, y), *others = counts
-    centre, variance = map(disconnected_grad, _locate(log_mass, normal, counts))
+    centre, variance = map(Held(), _locate(log_mass, normal, counts))
     # The noise is needed only at strong correlations, and so fades away with them.
     others_explain = sum(normal.cov[j, k] ** 2 / normal.cov[k, k] for k in range(normal.cov.type.shape[0]) if k != j)
-    need = disconnected_grad(pt.minimum(others_explain / normal.cov[j, j], 1) ** 4)
+    need = Held()(pt.minimum(others_explain / normal.cov[j, j], 1) ** 4)
     noise = need * min(1, 24 / size) * pt.minimum(0.2 * variance, _MOST_NOISE)
     points, weights = hermegauss(size)
     log_rate = centre + (sd := pt.sqrt(variance + noise)) * points[:, None]

@@ -6,10 +6,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from pytensor.gradient import DisconnectedGrad
 from pytensor.link.jax.dispatch import jax_funcify
 
-from bayesel.ops.kernel_op import KernelOp
+from bayesel.ops.kernel_op import Held, KernelOp
 
 
 @jax_funcify.register(KernelOp)
@@ -35,7 +34,6 @@ def _callback(op: KernelOp, **kwargs: Any) -> Callable[..., Any]:
     return call
 
 
-@jax_funcify.register(DisconnectedGrad)
-def _held(op: DisconnectedGrad, **kwargs: Any) -> Callable[..., Any]:
-    """Quadrature nodes are placed by the kernels' derivatives, and PyTensor would let JAX differentiate those."""
+@jax_funcify.register(Held)
+def _held(op: Held, **kwargs: Any) -> Callable[..., Any]:
     return jax.lax.stop_gradient

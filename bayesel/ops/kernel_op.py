@@ -110,6 +110,35 @@ def _compile(op: KernelOp, node: Apply, **kwargs: Any) -> tuple[Dispatcher, str]
     ), key
 
 
+class Held(Op):
+    """A value with no gradient. PyTensor's own ``disconnected_grad`` is rewritten away before JAX can see it."""
+
+    __props__ = ()
+
+    def make_node(self, x: Tensor) -> Apply:
+        return Apply(self, [x], [x.type()])
+
+    def infer_shape(self, node: Apply, shapes: Sequence[Sequence[Tensor]]) -> Sequence[Sequence[Tensor]]:
+        return shapes
+
+    def perform(self, node: Apply, inputs: Sequence[NDArray], outputs: Sequence[list]) -> None:
+        outputs[0][0] = inputs[0].copy()
+
+    def connection_pattern(self, node: Apply) -> list[list[bool]]:
+        return [[False]]
+
+    def pullback(self, inputs: Sequence[Tensor], outputs: Sequence[Tensor], cotangents: Sequence[Tensor]) -> list:
+        return [DisconnectedType()()]
+
+
+@register_funcify_and_cache_key(Held)
+def _copy(op: Held, node: Apply, **kwargs: Any) -> tuple[Dispatcher, str]:
+    def held(x: NDArray) -> NDArray:
+        return x.copy()
+
+    return numba_njit(held), "bayesel_held"
+
+
 def allow_jax() -> None:
     """Tell PyTensor how to call the kernels from JAX, if that is installed. It takes a second, so it waits till now."""
     if importlib.util.find_spec("jax"):

@@ -111,6 +111,27 @@ def test_pymc_s_samplers_agree_with_fit(name, sampler):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("name", ZOO)
+def test_jax_has_the_same_gradient(name):
+    jax = pytest.importorskip("jax")
+    from pymc.sampling.jax import get_jaxified_logp
+
+    with quiet():
+        graph = ZOO[name]().pymc_model
+    point = {key: value + 0.5 for key, value in graph.initial_point().items()}
+    found = jax.grad(get_jaxified_logp(graph))([point[variable.name] for variable in graph.value_vars])
+    expected = graph.compile_dlogp(mode="FAST_COMPILE")(point)
+    np.testing.assert_allclose(np.concatenate([np.ravel(x) for x in found]), expected, atol=1e-6, equal_nan=False)
+
+
+@pytest.mark.slow
+def test_a_count_has_the_same_gradient_when_compiled():
+    graph = ZOO["count"]().pymc_model
+    point = {key: value + 0.5 for key, value in graph.initial_point().items()}
+    np.testing.assert_allclose(graph.compile_dlogp()(point), graph.compile_dlogp(mode="FAST_COMPILE")(point), atol=1e-8)
+
+
+@pytest.mark.slow
 def test_variational_inference_is_right_in_the_data_s_units():
     model = ZOO["continuous"](DATA.assign(x=2000 + DATA.x, y=1e4 * DATA.y))
     tree = pm.fit(3000, model=model.pymc_model, random_seed=0, **QUICK).sample(200, random_seed=0)

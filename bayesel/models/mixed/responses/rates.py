@@ -55,7 +55,8 @@ class Share(_Rate[Fractional]):
 
     def encode(self, values: NDArray, frame: pd.DataFrame) -> Cell:
         far, xp = np.full((1, len(frame)), np.inf), library(values)
-        share, known = xp.where(xp.isnan(values), 0.0, values), (~xp.isnan(values)).astype("float64")
+        # Any filler will do but zero, past which PyTensor would move a product, and so let NaN into JAX's gradient.
+        share, known = xp.where(xp.isnan(values), 0.5, values), (~xp.isnan(values)).astype("float64")
         return Cell(-far, far, {f"share{self.first}": share, f"has_share{self.first}": known})
 
     def observe(self, latent: NDArray, frame: pd.DataFrame, cuts: NDArray, rng: np.random.Generator) -> NDArray:
