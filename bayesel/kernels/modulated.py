@@ -89,7 +89,8 @@ def modulated_logprob(
         lower, upper, tolerance = -np.inf, np.inf, 1e-9
         if support == COUNTS:
             lower, upper, left, right = 0.0, trials[i], 0.0, 1.0
-            while right < min(upper, mean[i] + 7.0 * sd[i] + 4.0, 2.0**53):
+            # Wide enough that a small mean needs no second panel, which costs more than a few spare terms.
+            while right < min(upper, mean[i] + 7.0 * sd[i] + 6.0, 2.0**53):
                 right *= 2.0
             tolerance += 1e-13 * right  # The terms of a large count's log density cancel.
         elif support == POSITIVE:
