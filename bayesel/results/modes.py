@@ -60,15 +60,16 @@ def _unbounded(draws: NDArray, lower: float, upper: float) -> NDArray:
 
 def _density(draws: NDArray) -> tuple[NDArray, NDArray, float]:
     """A grid, the smoothed counts on it, and the variance of such a count over its mean."""
-    width = 0.9 * draws.std() * len(draws) ** -0.2 or 1.0
-    counts, edges = np.histogram(draws, _BINS, (draws.min() - 4 * width, draws.max() + 4 * width))
-    bins = max(width / (edges[1] - edges[0]), 1.0)
-    return (edges[1:] + edges[:-1]) / 2, ndimage.gaussian_filter1d(1.0 * counts, bins), 1 / (2 * np.sqrt(np.pi) * bins)
+    above = draws - draws.min()  # So that rounding cannot swallow a narrow range.
+    width = 0.9 * above.std() * len(draws) ** -0.2 or 1.0
+    counts, edges = np.histogram(above, _BINS, (-4 * width, above.max() + 4 * width))
+    grid, bins = draws.min() + (edges[1:] + edges[:-1]) / 2, max(width / (edges[1] - edges[0]), 1.0)
+    return grid, ndimage.gaussian_filter1d(1.0 * counts, bins), 1 / (2 * np.sqrt(np.pi) * bins)
 
 
 def _valleys(draws: NDArray) -> list[float]:
-    """From (chain, draw)."""
-    grid, density, dispersion = _density(draws.ravel())
+    """From (chain, draw). A point where a chain lingered counts once, or it would pass for a mode."""
+    grid, density, dispersion = _density(np.unique(draws))
     # Correlated draws make bumps of their own. Between separate modes, though, the valley is all but empty.
     dependence = np.nanmax([1, draws.size / convergence_table(draws[None], ["x"])["ess_bulk"].iloc[0]])
     peaks, found = signal.find_peaks(density, prominence=0)

@@ -14,6 +14,7 @@ from bayesel.inference.sampling.nuts import Tuning
 from bayesel.inference.sampling.workers import Draws
 from bayesel.results.contract import core_of
 from bayesel.results.findings import findings_of
+from bayesel.results.modes import find_modes
 from builders.helpers import quiet, selection_data, short_fit
 from builders.zoo import ZOO, sampled
 
@@ -74,6 +75,13 @@ def test_reweighting_gives_what_a_refit_does_and_refits_when_it_cannot():
         far = posterior.reweight({"rho": bs.Prior("Normal", mu=-0.5, sigma=0.02)}, 0, draws=50, progressbar=False)
     assert any("Refitted" in str(warning.message) for warning in caught)
     assert far.params["rho"] == pytest.approx(-0.5, abs=0.05)
+
+
+def test_a_point_in_the_tail_where_a_chain_lingered_is_no_mode():
+    found = findings_of(short_fit(bs.Heckman("s ~ x + z", "y ~ x", selection_data(2000)), 1000, chains=1))
+    thetas = found.thetas.copy()
+    thetas[0, :25, -1] = 0.85
+    assert find_modes(replace(found, thetas=thetas)).table.mass.tolist() == [1.0]
 
 
 def test_chains_that_stick_beyond_their_charts_are_run_again_with_more():
