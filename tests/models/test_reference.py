@@ -85,6 +85,14 @@ def test_structural_covariance_of_the_travel_model():
     np.testing.assert_allclose(estimate.params[names], list(expected["structural_covariance"].values()), atol=2e-3)
 
 
+def test_an_impossible_two_step_rho_keeps_the_first_release_s_standard_errors():
+    x, z, u, v = np.random.default_rng(2).normal(size=(4, 100))
+    data = pd.DataFrame({"x": x, "z": z, "s": 0.3 + 0.7 * x + 0.2 * z + u > 0, "y": 1 + x + 0.6 * u + 0.8 * v})
+    with pytest.warns(bs.ConvergenceWarning, match="outside"):
+        errors = bs.Heckman("s ~ x + z", "y ~ x", data).two_step().std_errors
+    assert errors.iloc[3:6].tolist() == pytest.approx([2.957089, 1.70377, 3.861574], rel=1e-4)
+
+
 def test_an_impossible_two_step_rho_does_not_spoil_the_start():
     data = cases.read("union3").assign(outside=lambda frame: frame.union == 0)
     model = bs.Heckman("outside ~ south + black + tenure", "log(wage) ~ age + grade + smsa + black + tenure", data)

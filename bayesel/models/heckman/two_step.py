@@ -88,11 +88,15 @@ def two_step(core: SystemCore, cov: str | None, cluster: str | None) -> TwoSteps
         later[:, seen] += projection * np.sqrt(weights) * residuals
         spread = spread_of_total(np.vstack([earlier, later]), clusters)
     else:
-        # The errors' variance differs by row. An implied rho beyond 1 can make it negative, and no root then exists.
-        values, vectors = np.linalg.eigh((basis.T * (variance - slope**2 * shrinkage)) @ basis)
+        # The errors' variance differs by row. An implied rho beyond 1 can make it negative. No covariance between the
+        # steps is then possible, but the second's own may be, once it includes what the first passes on.
+        inner, passed = (basis.T * (variance - slope**2 * shrinkage)) @ basis, jacobian @ first.root
+        if np.linalg.eigvalsh(inner)[0] < 0:
+            inner, passed = inner + (root @ passed) @ (root @ passed).T, 0 * passed
+        values, vectors = np.linalg.eigh(inner)
         with np.errstate(invalid="ignore"):
             own = linalg.solve_triangular(root, vectors * np.sqrt(values), check_finite=False)
-        spread = np.block([[first.root, np.zeros((len(first.root), len(own)))], [jacobian @ first.root, own]])
+        spread = np.block([[first.root, np.zeros((len(first.root), len(own)))], [passed, own]])
     return TwoSteps(
         core,
         theta=np.r_[first.theta, coefficients[:-1], np.sqrt(variance), rho],
