@@ -21,6 +21,11 @@ def sparse_if_it_pays(matrix: NDArray) -> Matrix:
     return sparse.csr_array(matrix) if matrix.size > 16 * np.count_nonzero(matrix) + 10**5 else matrix
 
 
+def softmax(logs: Sequence[float] | NDArray) -> NDArray:
+    """SciPy's would load the JAX that ArviZ imports lazily, which threads can race to do."""
+    return np.exp(np.asarray(logs) - np.logaddexp.reduce(logs))
+
+
 def each_row(matrix: Matrix) -> Iterator[NDArray]:
     return (dense(matrix[k : k + 1])[0] for k in range(matrix.shape[0]))
 

@@ -9,9 +9,9 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import NDArray
 
-from bayesel.inference.optimize.newton import laplace_shares
 from bayesel.inference.parameters.derived import DerivedPrior
 from bayesel.inference.parameters.priors import Term, support
+from bayesel.linear_algebra import softmax
 from bayesel.results import arviz_groups
 from bayesel.results.chains import Chains
 from bayesel.results.checks import checked, warn_of_sampling_weights
@@ -99,7 +99,7 @@ def _smooth(log_ratios: NDArray) -> tuple[NDArray, float]:
     ratios, k = log_ratios[possible], -np.inf
     if ratios.max() - np.quantile(ratios, 0.97) > 1e-9:  # Equal weights have no tail to fit.
         ratios, k = array_stats.psislw(-ratios)  # It takes what it should leave out, as for a log-likelihood.
-    weights[possible] = np.exp(ratios - np.logaddexp.reduce(ratios))
+    weights[possible] = softmax(ratios)
     return weights, float(k)
 
 
@@ -108,4 +108,4 @@ def _favours_another_mode(chains: Chains, core: Core) -> bool:
     modes, positions = [mode for _, mode in core.problem.posterior_modes(None, True)], selection_positions(chains)
     draws, places = chains.flat[:, positions], np.array([mode.theta[positions] for mode in modes])
     outside = ((places < draws.min(axis=0)) | (places > draws.max(axis=0))).any(axis=1)
-    return bool(laplace_shares(modes)[outside].sum() > LEAST_MASS)
+    return bool(softmax([mode.log_mass for mode in modes])[outside].sum() > LEAST_MASS)

@@ -1,6 +1,5 @@
 """Climb to one mode, and say honestly what was reached."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -70,11 +69,6 @@ class Mode:
     @property
     def converged(self) -> bool:
         return bool(np.isfinite(self.value) and self.scaled_gradient < _CONVERGED and not self.unmeasured.size)
-
-
-def laplace_shares(modes: Sequence[Mode]) -> NDArray:
-    log_masses = np.array([mode.log_mass for mode in modes])
-    return np.exp(log_masses - np.logaddexp.reduce(log_masses))
 
 
 def _embed(vectors: NDArray, places: NDArray, size: int) -> NDArray:

@@ -23,12 +23,13 @@ from bayesel.errors import (
 from bayesel.inference.integration.marginal import Integration
 from bayesel.inference.optimize.covariance import CovarianceOptions, covariance_root
 from bayesel.inference.optimize.integrated import IntegratedMode
-from bayesel.inference.optimize.newton import Mode, laplace_shares
+from bayesel.inference.optimize.newton import Mode
 from bayesel.inference.parameters.layout import Params
 from bayesel.inference.problem import Problem
 from bayesel.inference.sampling import workers
 from bayesel.inference.sampling.nuts import Tuning
 from bayesel.inference.sampling.starts import prepare, second_try
+from bayesel.linear_algebra import softmax
 from bayesel.models.common.independent_units import clusters_for, spread_adjuster
 from bayesel.models.common.options import read_start
 from bayesel.parallel import threads
@@ -208,7 +209,7 @@ def _warn_of_unvisited_modes(chains: Chains, modes: Sequence[Mode]) -> None:
     below = np.array([(draws < mode.theta[positions]).mean(axis=0) for mode in modes])
     if len(modes) == 1 or not (unvisited := (np.minimum(below, 1 - below) < LEAST_MASS / 4).any(axis=1)).any():
         return
-    share = laplace_shares(modes)[unvisited].sum()
+    share = softmax([mode.log_mass for mode in modes])[unvisited].sum()
     if share < 3 * LEAST_MASS:
         verdict = "They hold about 1% of the posterior or less, so nothing that matters is missed."
     else:
